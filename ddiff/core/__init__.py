@@ -1,0 +1,1 @@
+"""What every other package needs: errors, files, devices, random draws, processes, figures."""

@@ -1,0 +1,46 @@
+"""The common look of figures."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ddiff.core.files import atomic
+
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
+
+
+@contextmanager
+def figure(
+    path: Path, panels: int = 1, columns: int = 3, size: tuple[float, float] = (5, 3.8)
+) -> Iterator[list[Any]]:
+    """Yield the axes of a figure that is saved at `path` afterwards. `size` is one panel's, in inches."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    style: Any = {
+        "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "axes.titlesize": 11,
+        "grid.alpha": 0.25,
+        "legend.frameon": False,
+        "legend.fontsize": 9,
+    }
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+        yield [canvas.add_subplot(rows, columns, index + 1) for index in range(panels)]
+        with atomic(path) as scratch:
+            canvas.savefig(scratch, dpi=110)
+
+
+def literal(text: object) -> str:
+    """A user's text as a label: no dollar sign starts a formula, and no underscore hides it."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped

@@ -1,0 +1,77 @@
+"""Several processes. With one process, every function here does the plain thing."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from ddiff.core.devices import Device, resolve_device
+from ddiff.core.errors import DdiffError
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_initialized() else int(os.environ.get("RANK", 0)) * launched()
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def launched() -> bool:
+    """Whether torchrun, or a launcher that sets the same variables, started several processes."""
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_PORT" in os.environ
+
+
+@contextmanager
+def process_group(name: Device = "auto") -> Iterator[torch.device]:
+    """Join the launcher's processes, if there are several, and yield this one's device."""
+    device = resolve_device(name)
+    if dist.is_initialized() or not launched():
+        yield device
+        return
+    if device.type == "cuda":
+        device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()
+
+
+def on_first(work: Callable[[], Result]) -> Result:
+    """Run `work` on rank 0 alone. Every rank gets its result, or its error."""
+    if world_size() == 1:
+        return work()
+    message: list[Any] = [None, None]
+    if rank() == 0:
+        try:
+            message[0] = work()
+        except (DdiffError, OSError) as error:
+            message[1] = error
+    dist.broadcast_object_list(message)
+    if message[1] is not None:
+        raise message[1]
+    return message[0]
+
+
+def share(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """Deal the jobs out among the ranks. Every rank gets all the results, in order."""
+    world = world_size()
+    if world == 1:
+        return [work(job) for job in jobs]
+    parts: list[Any] = [None] * world
+    dist.all_gather_object(parts, [work(job) for job in jobs[rank() :: world]])
+    return [parts[index % world][index // world] for index in range(len(jobs))]
+
+
+def batch_sizes(n: int, most: int) -> list[tuple[int, int]]:
+    """(index, size) of batches that hold n items, as even as they can be."""
+    count = -(-n // max(1, most))
+    return [(index, n // count + (index < n % count)) for index in range(count)]
