@@ -1,0 +1,72 @@
+"""Denoising score entropy, computed so that no [batch, d, S] tensor is ever whole in memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ddiff.rates.base import Transition
+from ddiff.scores.score import Score, row_chunks
+
+
+class _LinearHeadLoss(torch.autograd.Function):
+    """The head and the loss, chunk by chunk. Each chunk's gradient is taken at once, so none is kept or redone."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        features: Tensor,
+        matrix: Tensor,
+        bias: Tensor,
+        score: Score,
+        x: Tensor,
+        x0: Tensor,
+        t: Tensor,
+        weight: Tensor,
+    ) -> Tensor:
+        total = torch.zeros((), dtype=torch.float64, device=x.device)
+        ctx.gradients = d_features, d_matrix, d_bias = [
+            torch.zeros_like(part) for part in (features, matrix, bias)
+        ]
+        if score.precision != torch.float32:
+            features, matrix, bias = (part.to(score.precision) for part in (features, matrix, bias))
+        for rows, P in row_chunks(score.rate, x, t):
+            inputs = features[rows]
+            logits = nn.functional.linear(inputs, matrix, bias).to(d_matrix.dtype).requires_grad_()
+            with torch.enable_grad():
+                loss = (score.loss(logits, x[rows], x0[rows], P) * weight[rows[0]]).sum()
+            (d_logits,) = torch.autograd.grad(loss, logits)
+            total += loss
+            d_features[rows] = (d_logits.to(matrix.dtype) @ matrix).to(d_features.dtype)
+            d_logits, inputs = d_logits.flatten(0, -2), inputs.flatten(0, -2)
+            d_bias += d_logits.sum(0)
+            if matrix.dtype == d_matrix.dtype:
+                d_matrix.addmm_(d_logits.T, inputs)
+            else:
+                d_matrix += d_logits.T.to(matrix.dtype) @ inputs
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        gradients, ctx.gradients = ctx.gradients, None
+        return *(gradient.mul_(upstream) for gradient in gradients), None, None, None, None, None
+
+
+def score_entropy(score: Score, x0: Tensor, x: Tensor, t: Tensor, weight: Tensor) -> Tensor:
+    """sum_b weight[b] l(x0[b], x[b], t[b]) in nats, where
+
+    l = sum_i sum_{y != x_i} Q[x_i, y] (s - r + r log(r / s)),   r[y] = P_t[y, x0_i] / P_t[x_i, x0_i].
+    """
+    features, head = score.features(x, t), score.network.head
+    score.logits(features[:0, 0])  # checks the head's width
+    if isinstance(head, nn.Linear) and type(head).forward is nn.Linear.forward and head.bias is not None:
+        return _LinearHeadLoss.apply(features, head.weight, head.bias, score, x, x0, t, weight)
+
+    def chunk_loss(inputs: Tensor, rows: tuple[Tensor, Tensor], P: Transition) -> Tensor:
+        return (score.loss(score.logits(inputs), x[rows], x0[rows], P) * weight[rows[0]]).sum()
+
+    chunks = row_chunks(score.rate, x, t)
+    return torch.stack(
+        [checkpoint(chunk_loss, features[rows], rows, P, use_reentrant=False) for rows, P in chunks]
+    ).sum()
