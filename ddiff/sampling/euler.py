@@ -1,0 +1,18 @@
+"""Euler's method for the master equation."""
+
+import torch
+from torch import Tensor
+
+from ddiff.sampling.base import KernelSampler, Step
+from ddiff.sampling.moves import Jump
+from ddiff.scores import LocalScore, Score
+
+
+class Euler(KernelSampler):
+    """Move to y with probability h mu[y] / max(1, hL). First order."""
+
+    def kernel(self, local: LocalScore, step: Step) -> Jump:
+        return Jump(local.x, local.rates, torch.log1p(-(step.h * local.rates.total).clamp(max=1)))
+
+    def move_bound(self, score: Score, x: Tensor, step: Step) -> Tensor:
+        return (step.h * step.P.rate_bound(x)).clamp(max=1)
