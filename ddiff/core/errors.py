@@ -3,8 +3,10 @@
 import difflib
 import importlib
 import logging
+import sys
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 log = logging.getLogger("ddiff")
 
@@ -49,3 +51,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
         raise DdiffError(
             f'This needs the package {module}. In a clone of ddiff, run: pip install ".[{extra}]"'
         ) from None
+
+
+def import_named(path: str) -> Any:
+    """The object that a config names as `module.name`. The module may lie in the working folder."""
+    module, _, name = path.rpartition(".")
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise DdiffError(f"{path} did not load: {first_line(error)}") from None

@@ -1,8 +1,8 @@
 """Several processes. With one process, every function here does the plain thing."""
 
+import atexit
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -28,21 +28,17 @@ def launched() -> bool:
     return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_PORT" in os.environ
 
 
-@contextmanager
-def process_group(name: Device = "auto") -> Iterator[torch.device]:
-    """Join the launcher's processes, if there are several, and yield this one's device."""
+def join(name: Device = "auto") -> torch.device:
+    """Join the launcher's processes, if there are several, and return this one's device."""
     device = resolve_device(name)
     if dist.is_initialized() or not launched():
-        yield device
-        return
+        return device
     if device.type == "cuda":
         device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield device
-    finally:
-        dist.destroy_process_group()
+    atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return device
 
 
 def on_first(work: Callable[[], Result]) -> Result:

@@ -11,7 +11,7 @@ TOO_LONG = ("split", "truncate", "drop", "error")
 
 @dataclass
 class DataConfig:
-    """The `data.*` keys; docs/data.md describes each."""
+    """The `data.*` keys; docs/data.md describes each. The kind `auto` stands for a model's own data."""
 
     kind: str = "text"
     path: str | None = None
@@ -32,7 +32,7 @@ class DataConfig:
     cache: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("data", self.kind, KINDS)
+        require_choice("data", self.kind, (*KINDS, "auto"))
         require_choice("data.too_long", self.too_long, TOO_LONG)
         require_counts("data.", length=self.length, tokens=self.tokens, valid_documents=self.valid_documents)
         require((self.length or 0) <= MAX_LENGTH, f"data.length must be at most {MAX_LENGTH:,}.")
@@ -41,5 +41,5 @@ class DataConfig:
             self.test_fraction >= 0 and self.valid_fraction + self.test_fraction < 1,
             "data.valid_fraction and data.test_fraction must leave something to train on.",
         )
-        require(self.path or self.kind in ("known", "text"), f"data={self.kind} needs data.path.")
+        require(self.path or self.kind in ("known", "text", "auto"), f"data={self.kind} needs data.path.")
         self.path = None if self.path is None else str(self.path)

@@ -152,6 +152,7 @@ def open_data(
 ) -> Dataset:
     """Data whose digest is not `held_out_unless` (where that is given) is held out whole."""
     data: Dataset
+    require(config.kind != "auto", "data=auto stands for a checkpoint's data, but there is no checkpoint.")
     if config.kind == "known":
         data = KnownData(_known(config))
     elif config.markov:
@@ -178,7 +179,7 @@ def prepare(
     """Tokenize into the folder `out`, and return its summary. Loading the same data later reuses it."""
     config, folder = DataConfig(kind, None if path is None else os.fspath(path), **options), Path(out)
     require(
-        kind != "known",
+        kind not in ("known", "auto"),
         "A known target needs no preparing. Choose data=text, lines, fasta, csv, tokens or hf.",
     )
     inside = any(

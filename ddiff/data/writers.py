@@ -1,6 +1,7 @@
 """Samples as files, in the format that the training data came in."""
 
 import json
+import re
 import textwrap
 from pathlib import Path
 
@@ -18,6 +19,13 @@ def format_samples(texts: list[str], vocabulary: Vocabulary) -> str:
         lines = textwrap.TextWrapper(60, break_on_hyphens=False)
         texts = [f">sample_{number}\n{lines.fill(text)}" for number, text in enumerate(texts, 1)]
     return (RULE if vocabulary.format == "text" else "\n").join(texts) + "\n"
+
+
+def preview(texts: list[str], vocabulary: Vocabulary) -> str:
+    """Samples for a terminal, where a control character would act as a command."""
+    return re.sub(
+        "[\0-\x08\x0b-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", format_samples(texts, vocabulary)
+    )
 
 
 def write_samples(out: Path, tokens: np.ndarray, vocabulary: Vocabulary) -> None:

@@ -99,7 +99,7 @@ class Evaluation:
         return (
             sampler.times(self.rate, span)
             if isinstance(sampler, GridSampler)
-            else even_grid(paper_clock(), Span(span.T, span.start), STRATA)[:-1] + [span.delta]
+            else [*even_grid(paper_clock(), Span(span.T, span.start), STRATA)[:-1], span.delta]
         )
 
     def terms(self, sampler: Sampler) -> Report:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddiff.core.drawing import figure, literal
 from ddiff.core.errors import require, require_choice
-from ddiff.core.files import PathLike, read_json, write_csv
+from ddiff.core.files import PathLike, flatten, read_json, write_csv
 from ddiff.evaluation.figures import plot_training
 from ddiff.evaluation.tables import columns, number
 
@@ -74,13 +74,6 @@ def read_metrics(path: Path) -> list[Row]:
         except ValueError:
             break
     return records
-
-
-def flatten(value: dict[str, Any], prefix: str = "") -> Row:
-    flat: Row = {}
-    for key, item in value.items():
-        flat |= flatten(item, f"{prefix}{key}.") if isinstance(item, dict) else {prefix + key: item}
-    return flat
 
 
 def _is_number(value: Any) -> bool:

@@ -27,7 +27,7 @@ class Uniformization(Sampler):
 
     def check(self, score: Score, span: Span) -> None:
         require(
-            span.delta > 0 or score.gives_posterior and score.rate.masked,
+            span.delta > 0 or (score.gives_posterior and score.rate.masked),
             "Uniformization needs time.delta above 0: the number of candidates grows as log(1 / delta).",
         )
 

@@ -35,6 +35,7 @@ class Score:
     parameterization: str = "posterior"
     time_scaled: bool = False
     precision: torch.dtype = torch.float32
+    compiled: bool = False
     temperature: float = 1.0
     top_p: float = 1.0
     clamp: float | None = None

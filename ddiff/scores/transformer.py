@@ -20,6 +20,7 @@ SIZES = {
     "medium": {"blocks": 24, "width": 1024, "heads": 16, "time_width": 128},
 }
 MAX_BLOCK_PARAMETERS = 20e9
+PLACE_WAVES = 16
 
 
 @dataclass
@@ -34,6 +35,7 @@ class ModelConfig:
     time_conditioning: bool | None = None  # by default, on unless the noise is absorbing
     time_features: str = "log"  # waves in log t, or in t itself (`linear`) as published SEDD models have
     qk_norm: bool = True
+    absolute_positions: bool = True  # with rotary ones alone, all the masks of a blank sequence look alike
     dropout: float = 0.0
 
     def __post_init__(self) -> None:
@@ -64,6 +66,10 @@ def _frequencies(count: int, device: torch.device) -> Tensor:
     return torch.exp(torch.arange(count, device=device) * (-math.log(10000) / count))
 
 
+def _waves(angles: Tensor) -> Tensor:
+    return torch.cat([angles.cos(), angles.sin()], -1).float()
+
+
 class TimeEmbedding(nn.Sequential):
     def __init__(self, config: ModelConfig) -> None:
         self.logarithmic = config.time_features == "log"
@@ -75,7 +81,7 @@ class TimeEmbedding(nn.Sequential):
             angles = t.clamp(min=1e-12).log()[:, None] * torch.linspace(0.05, 2, self.waves, device=t.device)
         else:
             angles = t[:, None] * _frequencies(self.waves, t.device)
-        return super().forward(torch.cat([angles.cos(), angles.sin()], -1).float())
+        return super().forward(_waves(angles))
 
 
 class Norm(nn.Module):
@@ -146,16 +152,27 @@ class Transformer(Network):
         self.config, self.uses_time = config, bool(config.time_conditioning)
         self.recompute = False  # activation checkpointing
         self.embedding = nn.Embedding(states, config.width)
+        self.place = _zeroed(nn.Linear(2 * PLACE_WAVES, config.width, bias=False)) if config.absolute_positions else None
         self.time = TimeEmbedding(config) if self.uses_time else None
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.blocks))
         self.norm = Norm(config, gated=False)
         self.head = _zeroed(nn.Linear(config.width, outputs))
 
+    def hidden_matrices(self) -> set[str]:
+        """The names of the weights that map features to features."""
+        blocks = self.blocks.named_modules(prefix="blocks")
+        return {
+            f"{name}.weight" for name, layer in blocks if isinstance(layer, nn.Linear) and "norm" not in name
+        }
+
     def trunk(self, x: Tensor, t: Tensor) -> Tensor:
         half = self.config.width // self.config.heads // 2
-        angles = torch.arange(x.shape[1], device=x.device)[:, None, None, None] * _frequencies(half, x.device)
+        positions = torch.arange(x.shape[1], device=x.device)[:, None]
+        angles = (positions * _frequencies(half, x.device))[:, None, None]
         cos, sin = torch.cat([angles.cos()] * 2, -1), torch.cat([-angles.sin(), angles.sin()], -1)
         h, time = self.embedding(x), None if self.time is None else self.time(t)
+        if self.place is not None:
+            h = h + self.place(_waves(2 * positions * _frequencies(PLACE_WAVES, x.device)))
         for block in self.blocks:
             if self.recompute and torch.is_grad_enabled():
                 h = checkpoint(block, h, time, cos, sin, use_reentrant=False)

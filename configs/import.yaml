@@ -1,0 +1,4 @@
+defaults:
+  - import_schema
+  - common
+  - _self_

@@ -1,0 +1,4 @@
+blocks: 12
+width: 768
+heads: 12
+time_width: 128

@@ -1,0 +1,5 @@
+defaults:
+  - prepare_schema
+  - common
+  - data: text
+  - _self_

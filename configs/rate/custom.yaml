@@ -1,0 +1,3 @@
+_target_: ddiff.rates.Custom
+path: null  # a CSV or .npy file
+ordinal: false

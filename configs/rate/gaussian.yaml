@@ -1,0 +1,2 @@
+_target_: ddiff.rates.Gaussian
+bandwidth: null  # an eighth of the range, and at least 1

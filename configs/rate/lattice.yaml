@@ -1,0 +1,2 @@
+_target_: ddiff.rates.Lattice
+ring: false

@@ -1,0 +1,2 @@
+_target_: ddiff.rates.Marginal
+stationary: null  # the data's token frequencies
