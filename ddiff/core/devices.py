@@ -6,6 +6,10 @@ from ddiff.core.errors import DdiffError, require, require_choice
 
 Device = str | torch.device
 
+# Entries of a [rows, states] tensor that are held at once. The head computes a chunk, large enough for an
+# efficient matrix product. The arithmetic after it takes a piece at a time, which on a CPU fits the cache.
+CHUNKS = {"cpu": (1 << 23, 1 << 19), "cuda": (1 << 26, 1 << 26)}
+
 
 def resolve_device(name: Device = "auto") -> torch.device:
     """`auto` is CUDA when there is one."""
@@ -38,8 +42,13 @@ def resolve_precision(name: str, device: torch.device) -> torch.dtype:
 
 
 def chunk_elements(device: torch.device) -> int:
-    """How many entries of a [rows, states] tensor are worked on at once."""
-    return 1 << 26 if device.type == "cuda" else 1 << 22
+    return CHUNKS[device.type][0]
+
+
+def chunk_rows(device: torch.device, states: int) -> tuple[int, int]:
+    """The rows in a chunk and in a piece."""
+    chunk, piece = CHUNKS[device.type]
+    return max(1, chunk // states), max(1, piece // states)
 
 
 def read_counts(*masks: torch.Tensor) -> list[int]:

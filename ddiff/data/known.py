@@ -29,7 +29,11 @@ def build_target(description: dict[str, Any]) -> Target:
 
 
 def load_target(path: PathLike) -> Target:
-    description = read_json(path)
+    try:
+        description = read_json(path)
+    except DdiffError as error:
+        hint = " A known target is JSON; for other files, set data=text, lines, fasta, csv or tokens."
+        raise DdiffError(f"{error}{hint * ('JSON' in str(error))}") from None
     try:
         return build_target(description)
     except DdiffError as error:

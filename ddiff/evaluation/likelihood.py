@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import tee
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from ddiff.rates.time import schedule
 from ddiff.sampling import Analytic, Step
 from ddiff.sampling.drawing import default_batch_size
 from ddiff.scores import LocalScore, Score
-from ddiff.scores.score import Rows, row_chunks
+from ddiff.scores.score import Rows, row_pieces
 
 STRAY = 1e-6  # a direct score's denoising step can rule a token out, so this much of it is spread over all
 
@@ -45,10 +46,10 @@ def over_positions(
     if scored is not None:
         x, features = x.gather(1, scored), features.take_along_dim(scored[..., None], 1)
     totals = torch.zeros(*x.shape, width, dtype=torch.float64, device=x.device)
-    for rows, P in row_chunks(score.rate, x, t, max(8, chunk_elements(x.device) // 16 // score.rate.states)):
-        tokens = x[rows]
-        totals[rows] = value(score.local(score.logits(features[rows]).double(), tokens, P), rows).reshape(
-            *tokens.shape, width
+    pieces, ahead = tee(row_pieces(score.rate, x, t))
+    for (rows, P), logits in zip(pieces, score.piece_logits(features, ahead), strict=True):
+        totals[rows] = value(score.local(logits.double(), x[rows], P), rows).reshape(
+            *logits.shape[:-1], width
         )
     return totals.sum(1) * (length / x.shape[1])
 

@@ -111,7 +111,17 @@ def import_sedd(source: PathLike, out: PathLike | None = None, tokenizer: str | 
         )
         sizes = [shape[key] for key in ("n_blocks", "hidden_size", "n_heads", "cond_dim")]
         architecture = ModelConfig(
-            sizes[0], sizes[1], sizes[2], sizes[3], "direct", True, "linear", qk_norm=False, absolute_positions=False)
+            sizes[0],
+            sizes[1],
+            sizes[2],
+            sizes[3],
+            "direct",
+            True,
+            "linear",
+            qk_norm=False,
+            absolute_positions=False,
+            tanh_gelu=True,
+        )
         rate = Absorbing(tokens, start_masked=True) if graph == "absorb" else Uniform(tokens)
         score = replace(Score.transformer(architecture, rate), time_scaled=bool(shape.get("scale_by_sigma")))
         length = int(shape["length"])

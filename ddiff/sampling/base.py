@@ -6,7 +6,7 @@ same u then decides the move, so thinning changes no draw.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +14,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor
 
-from ddiff.core.devices import chunk_elements, read_counts, true_indices
+from ddiff.core.devices import chunk_rows, read_counts, true_indices
 from ddiff.core.draws import uniform
 from ddiff.core.errors import require, require_counts
 from ddiff.rates import Rate, Span, Transition
@@ -61,9 +61,11 @@ class Field:
     features: Tensor
     slot: Tensor
 
-    def at(self, rows: Rows, P: Transition) -> LocalScore:
-        logits = self.score.logits(self.features[self.slot[rows[0]], rows[1]])
-        return self.score.local(logits, self.x[rows], P)
+    def at(self, pieces: list[Rows], P: Transition) -> Iterator[LocalScore]:
+        """The score at each piece of rows in turn."""
+        slots = (((self.slot[sequences], positions), P) for sequences, positions in pieces)
+        for rows, logits in zip(pieces, self.score.piece_logits(self.features, slots), strict=True):
+            yield self.score.local(logits, self.x[rows], P)
 
 
 @dataclass
@@ -88,28 +90,21 @@ class Walk:
         """Note a value above its bound, or not a number, without waiting for the device."""
         self.broken |= ~(value <= bound * (1 + ROUNDING) + 1e-12).all()
 
-    def evaluate(
-        self, t: float, candidates: Tensor, also: Tensor | None = None
-    ) -> tuple[Field, Iterator[Rows]]:
-        """Run the trunk on each sequence with a candidate (or with `also`), and list the candidates in chunks."""
+    def evaluate(self, t: float, candidates: Tensor, also: Tensor | None = None) -> tuple[Field, list[Rows]]:
+        """Run the trunk on each sequence with a candidate (or with `also`), and list the candidates in pieces."""
         active = (candidates if also is None else candidates | also).any(1)
         sequences, rows = read_counts(active, candidates)
         self.evaluations += sequences
         features = (
             self.score.features(self.x[true_indices(active, sequences)], t) if sequences else self.x[:0]
         )
-        size = max(1, chunk_elements(self.x.device) // self.score.rate.states)
-        chunks = [index.split(size) if rows else () for index in true_indices(candidates, rows)]
-        return Field(self.score, self.x, features, active.cumsum(0) - 1), zip(
-            chunks[0], chunks[1], strict=True
-        )
+        size = chunk_rows(self.x.device, self.score.rate.states)[1]
+        which, where = (index.split(size) if rows else () for index in true_indices(candidates, rows))
+        return Field(self.score, self.x, features, active.cumsum(0) - 1), list(zip(which, where, strict=True))
 
-    def advance(
-        self, chunks: Iterator[Rows], move_at: Callable[[Rows], Move], u: Tensor, bound: Tensor
-    ) -> None:
+    def advance(self, pieces: list[Rows], moves: Iterable[Move], u: Tensor, bound: Tensor) -> None:
         x = self.x.clone()
-        for rows in chunks:
-            move = move_at(rows)
+        for rows, move in zip(pieces, moves, strict=True):
             self.check(move.chance, bound[rows])
             x[rows] = move.draw(u[rows], self.generator)
         self.x = x
@@ -190,8 +185,8 @@ class KernelSampler(GridSampler):
 
     def step(self, walk: Walk, step: Step) -> None:
         u, bound = walk.uniforms(), self.move_bound(walk.score, walk.x, step)
-        field, chunks = walk.evaluate(step.t, u < bound)
-        walk.advance(chunks, lambda rows: self.kernel(field.at(rows, step.P), step), u, bound)
+        field, pieces = walk.evaluate(step.t, u < bound)
+        walk.advance(pieces, (self.kernel(local, step) for local in field.at(pieces, step.P)), u, bound)
 
     def push(self, table: ScoreTable, law: Tensor, step: Step) -> Tensor:
         return push(law, self.kernel(table.at(step.t), step).law())

@@ -10,7 +10,6 @@ from ddiff.sampling.base import Step, Walk
 from ddiff.sampling.moves import Move
 from ddiff.sampling.tau_leaping import Leaping
 from ddiff.scores import Flow
-from ddiff.scores.score import Rows
 from ddiff.scores.table import ScoreTable, product_law, push
 
 MAX_PAIRED_STATES = 1024
@@ -48,21 +47,15 @@ class Trapezoidal(Leaping):
 
         # The second leap needs mu too. A sequence with no first candidate stays put, so its second are known.
         bound = -torch.expm1(-first.h * first.P.rate_bound(walk.x))
-        before, chunks = walk.evaluate(first.t, u < bound, also=v < second_bound())
-        walk.advance(
-            chunks,
-            lambda rows: self.leap(step.rate, before.x[rows], before.at(rows, first.P).rates, first.h),
-            u,
-            bound,
-        )
-
-        def second_leap(rows: Rows) -> Move:
-            mu, mu_star = before.at(rows, first.P).rates, after.at(rows, second.P).rates
-            return self._second_leap(after.x[rows], mu.dense(), mu_star.dense(), second)
+        before, pieces = walk.evaluate(first.t, u < bound, also=v < second_bound())
+        moves = (self.leap(step.rate, local.x, local.rates, first.h) for local in before.at(pieces, first.P))
+        walk.advance(pieces, moves, u, bound)
 
         bound = second_bound()
-        after, chunks = walk.evaluate(second.t, v < bound)
-        walk.advance(chunks, second_leap, v, bound)
+        after, pieces = walk.evaluate(second.t, v < bound)
+        pairs = zip(before.at(pieces, first.P), after.at(pieces, second.P), strict=True)
+        moves = (self._second_leap(new.x, old.rates.dense(), new.rates.dense(), second) for old, new in pairs)
+        walk.advance(pieces, moves, v, bound)
 
     def push(self, table: ScoreTable, law: Tensor, step: Step) -> Tensor | None:
         """The second leap depends on the states both before and after the first, so this sums over pairs."""

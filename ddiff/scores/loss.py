@@ -1,13 +1,22 @@
 """Denoising score entropy, computed so that no [batch, d, S] tensor is ever whole in memory."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ddiff.core.devices import chunk_rows
 from ddiff.rates.base import Transition
-from ddiff.scores.score import Score, row_chunks
+from ddiff.scores.score import Score, in_chunks, row_pieces, stacked, unstacked
+
+
+@cache
+def _compiled_loss() -> Callable[..., Tensor]:
+    """With dynamic shapes, since the number of masked rows changes at every step."""
+    return torch.compile(Score.loss, dynamic=True)
 
 
 class _LinearHeadLoss(torch.autograd.Function):
@@ -31,20 +40,25 @@ class _LinearHeadLoss(torch.autograd.Function):
         ]
         if score.precision != torch.float32:
             features, matrix, bias = (part.to(score.precision) for part in (features, matrix, bias))
-        for rows, P in row_chunks(score.rate, x, t):
-            inputs = features[rows]
-            logits = nn.functional.linear(inputs, matrix, bias).to(d_matrix.dtype).requires_grad_()
-            with torch.enable_grad():
-                loss = (score.loss(logits, x[rows], x0[rows], P) * weight[rows[0]]).sum()
-            (d_logits,) = torch.autograd.grad(loss, logits)
-            total += loss
-            d_features[rows] = (d_logits.to(matrix.dtype) @ matrix).to(d_features.dtype)
-            d_logits, inputs = d_logits.flatten(0, -2), inputs.flatten(0, -2)
+        buffer = features.new_empty(min(x.numel(), chunk_rows(x.device, score.rate.states)[0]), len(bias))
+        row_loss = _compiled_loss() if score.compiled else Score.loss
+        for chunk in in_chunks(row_pieces(score.rate, x, t), score.rate.states):
+            inputs, shapes = stacked(features, chunk)
+            logits = torch.addmm(bias, inputs, matrix.T, out=buffer[: len(inputs)])
+            for (rows, P), piece in zip(chunk, unstacked(logits, shapes), strict=True):
+                leaf = piece.detach().to(d_matrix.dtype).requires_grad_()
+                with torch.enable_grad():
+                    loss = (row_loss(score, leaf, x[rows], x0[rows], P) * weight[rows[0]]).sum()
+                total += loss
+                piece.copy_(torch.autograd.grad(loss, leaf)[0])
+            d_logits = logits  # each piece now holds its gradient
+            for (rows, _), gradient in zip(chunk, unstacked(d_logits @ matrix, shapes), strict=True):
+                d_features[rows] = gradient.to(d_features.dtype)
             d_bias += d_logits.sum(0)
             if matrix.dtype == d_matrix.dtype:
                 d_matrix.addmm_(d_logits.T, inputs)
             else:
-                d_matrix += d_logits.T.to(matrix.dtype) @ inputs
+                d_matrix += d_logits.T @ inputs
         return total
 
     @staticmethod
@@ -66,7 +80,7 @@ def score_entropy(score: Score, x0: Tensor, x: Tensor, t: Tensor, weight: Tensor
     def chunk_loss(inputs: Tensor, rows: tuple[Tensor, Tensor], P: Transition) -> Tensor:
         return (score.loss(score.logits(inputs), x[rows], x0[rows], P) * weight[rows[0]]).sum()
 
-    chunks = row_chunks(score.rate, x, t)
+    chunks = row_pieces(score.rate, x, t)
     return torch.stack(
         [checkpoint(chunk_loss, features[rows], rows, P, use_reentrant=False) for rows, P in chunks]
     ).sum()

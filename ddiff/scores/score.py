@@ -1,7 +1,7 @@
 """A network and a forward chain, read together as a score."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ddiff.core.devices import chunk_elements, read_counts, true_indices
+from ddiff.core.devices import chunk_elements, chunk_rows, read_counts, true_indices
 from ddiff.core.errors import require, require_choice
 from ddiff.rates.base import Rate, Time, Transition, pick
 from ddiff.rates.redraw import Redraw
@@ -19,6 +19,7 @@ from ddiff.scores.network import Network
 from ddiff.scores.transformer import ModelConfig, Transformer
 
 Rows = tuple[Tensor, Tensor]  # an index into [batch, d]: sequences and positions, which broadcast
+Piece = tuple[Rows, Transition]
 LARGEST_LOG_SCORE = 40.0
 
 
@@ -124,6 +125,12 @@ class Score:
             local if self.clamp is None else Direct(P, x, local.ratios().nan_to_num().clamp(max=self.clamp))
         )
 
+    def piece_logits(self, features: Tensor, pieces: Iterable[Piece]) -> Iterator[Tensor]:
+        """The logits of each piece in turn."""
+        for chunk in in_chunks(pieces, self.rate.states):
+            inputs, shapes = stacked(features, chunk)
+            yield from unstacked(self.logits(inputs), shapes)
+
     def loss(self, logits: Tensor, x: Tensor, x0: Tensor, P: Transition) -> Tensor:
         """The training loss of each row. A direct score is not scaled to R_t here: that would hide its gradient."""
         if self.parameterization == "posterior":
@@ -140,10 +147,9 @@ class Score:
         return (log_p - pick(log_p, x)[..., None]).scatter(-1, x[..., None], 0.0).to(logits.dtype)
 
 
-def row_chunks(rate: Rate, x: Tensor, t: Time, rows: int | None = None) -> Iterator[tuple[Rows, Transition]]:
-    """The positions of x that can jump back, a chunk at a time, each with P_t at its rows' own times."""
-    budget = chunk_elements(x.device)
-    rows = rows or max(1, budget // rate.states)
+def row_pieces(rate: Rate, x: Tensor, t: Time) -> Iterator[Piece]:
+    """The positions of x that can jump back, a piece at a time, each with P_t at its rows' own times."""
+    budget, rows = chunk_elements(x.device), chunk_rows(x.device, rate.states)[1]
     shared = None if isinstance(t, Tensor) else rate.at(t)
 
     def transition(sequences: Tensor) -> Transition:
@@ -160,3 +166,28 @@ def row_chunks(rate: Rate, x: Tensor, t: Time, rows: int | None = None) -> Itera
         P = transition(sequences)
         for positions in torch.arange(x.shape[1], device=x.device)[None].split(rows, 1):
             yield (sequences, positions), P
+
+
+def in_chunks(pieces: Iterable[Piece], states: int) -> Iterator[list[Piece]]:
+    """Runs of pieces that the head can take at once. A dense chain's come alone: its P_t is large."""
+    chunk: list[Piece] = []
+    for rows, P in pieces:
+        most, each = chunk_rows(rows[0].device, states)
+        chunk.append((rows, P))
+        if (len(chunk) + 1) * each > most or P.rate.transition_size > 1:
+            yield chunk
+            chunk = []
+    if chunk:
+        yield chunk
+
+
+def stacked(features: Tensor, chunk: list[Piece]) -> tuple[Tensor, list[torch.Size]]:
+    """The features of a chunk's rows as one matrix, and the shape of each piece's rows."""
+    parts = [features[rows] for rows, _ in chunk]
+    return torch.cat([part.flatten(0, -2) for part in parts]), [part.shape[:-1] for part in parts]
+
+
+def unstacked(matrix: Tensor, shapes: list[torch.Size]) -> list[Tensor]:
+    """Views of the matrix, one for each piece."""
+    parts = matrix.split([shape.numel() for shape in shapes])
+    return [part.unflatten(0, shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -36,6 +36,7 @@ class ModelConfig:
     time_features: str = "log"  # waves in log t, or in t itself (`linear`) as published SEDD models have
     qk_norm: bool = True
     absolute_positions: bool = True  # with rotary ones alone, all the masks of a blank sequence look alike
+    tanh_gelu: bool = False
     dropout: float = 0.0
 
     def __post_init__(self) -> None:
@@ -130,7 +131,9 @@ class Block(nn.Module):
         self.attention_norm, self.attention = Norm(config, gated=True), Attention(config)
         self.mlp_norm = Norm(config, gated=True)
         self.mlp = nn.Sequential(
-            nn.Linear(width, 4 * width), nn.GELU("tanh"), _zeroed(nn.Linear(4 * width, width))
+            nn.Linear(width, 4 * width),
+            nn.GELU("tanh" if config.tanh_gelu else "none"),
+            _zeroed(nn.Linear(4 * width, width)),
         )
         self.dropout = nn.Dropout(config.dropout)
 
@@ -152,7 +155,11 @@ class Transformer(Network):
         self.config, self.uses_time = config, bool(config.time_conditioning)
         self.recompute = False  # activation checkpointing
         self.embedding = nn.Embedding(states, config.width)
-        self.place = _zeroed(nn.Linear(2 * PLACE_WAVES, config.width, bias=False)) if config.absolute_positions else None
+        self.place = (
+            _zeroed(nn.Linear(2 * PLACE_WAVES, config.width, bias=False))
+            if config.absolute_positions
+            else None
+        )
         self.time = TimeEmbedding(config) if self.uses_time else None
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.blocks))
         self.norm = Norm(config, gated=False)
