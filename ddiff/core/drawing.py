@@ -11,6 +11,21 @@ from ddiff.core.files import atomic
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
 
 
+def _plain_log_labels(axis: Any) -> None:
+    """0.01 in place of a typeset power: easier to read, and much faster to draw."""
+    from matplotlib import ticker
+
+    if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), ticker.LogLocator):
+        low, high = sorted(axis.get_view_interval())
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
+            if high > 6 * low
+            else ticker.MaxNLocator(5)
+        )
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(ticker.NullLocator())
+
+
 @contextmanager
 def figure(
     path: Path, panels: int = 1, columns: int = 3, size: tuple[float, float] = (5, 3.8)
@@ -36,6 +51,9 @@ def figure(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = Figure((size[0] * columns, size[1] * rows), layout="constrained")
         yield [canvas.add_subplot(rows, columns, index + 1) for index in range(panels)]
+        for axes in canvas.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                _plain_log_labels(axis)
         with atomic(path) as scratch:
             canvas.savefig(scratch, dpi=110)
 

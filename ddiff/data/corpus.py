@@ -134,7 +134,7 @@ class Corpus(Dataset):
         test_fraction: float = 0.0,
         digest: str | None = None,
     ) -> None:
-        array = array if isinstance(array, np.ndarray) else torch.as_tensor(array).cpu().numpy()
+        array = array if isinstance(array, np.ndarray) else torch.as_tensor(array, device="cpu").numpy()
         size = vocabulary.size if isinstance(vocabulary, Vocabulary) else vocabulary
         if digest is None or size is None:
             size, digest = check_tokens(array, "The data", size)

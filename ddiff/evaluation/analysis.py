@@ -51,7 +51,7 @@ def _regularity(rate: Rate, target: Target, seed: int) -> dict[str, Any]:
         generator = stream(seed, "regularity", device=rate.device)
         x0 = target.sample(most, generator)
         x = rate.at(0.1 / rate.spectral_gap).draw(x0, uniform(x0.shape, generator))
-    times, largest = np.geomspace(10, 1e-7, 17), []
+    times, largest = np.geomspace(10, 1e-7, 25), []
     for t in times.tolist():
         evidence = likelihood(rate, x, t)
         s = Posterior(rate.at(t), x, target.posterior(evidence)).ratios()

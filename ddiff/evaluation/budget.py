@@ -164,7 +164,7 @@ class Evaluation:
     def _fill_draws(self, report: Report, sampler: Sampler) -> None:
         span = Span(report.T, report.delta)
         n = (
-            self.workload.draws(report.steps or self.uniformization_cost(span))
+            self.workload.draws(min(report.steps or math.inf, self.uniformization_cost(span)))
             if self.draws is None
             else self.draws
         )

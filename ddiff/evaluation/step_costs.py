@@ -13,13 +13,13 @@ from ddiff.core.progress import progress
 from ddiff.evaluation.budget import Evaluation
 from ddiff.evaluation.estimators import choose_positions
 from ddiff.evaluation.likelihood import batch_limit, over_positions
-from ddiff.evaluation.workload import MAX_SAMPLES
 from ddiff.sampling import KernelSampler, Step
 from ddiff.scores import LocalScore
 from ddiff.scores.score import Rows
 
 Pair = tuple[float, float]
-ROWS_A_KERNEL = 0.15  # a kernel's log probability takes about this share of a fully scored row
+ENOUGH_ROWS = 1 << 15
+ROWS_A_KERNEL = 0.3  # a kernel's log probability takes about this share of a fully scored row
 
 
 def _on_paths(
@@ -67,7 +67,9 @@ def step_costs(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[P
             return torch.tensor([costs], dtype=torch.float64, device="cpu")
         tops = len({t for t, _ in pairs})
         rows = workload.scored_positions * (1 + ROWS_A_KERNEL * len(pairs) / tops)
-        n = evaluation.samples or int(min(MAX_SAMPLES, max(4, workload.evaluations(1, rows) / tops)))
+        n = evaluation.samples or int(
+            max(4, min(ENOUGH_ROWS / workload.scored_positions, workload.evaluations(2, rows) / tops))
+        )
         seed = derive_seed(evaluation.seed, name)
         sizes = [
             size

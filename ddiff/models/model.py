@@ -74,7 +74,7 @@ class Model:
 
     def decode(self, tokens: Tensor | Sequence[Sequence[int]]) -> list[str]:
         """Each row of tokens [n, d] as text, without padding."""
-        return [self.vocabulary.decode(row) for row in torch.as_tensor(tokens).tolist()]
+        return [self.vocabulary.decode(row) for row in torch.as_tensor(tokens, device="cpu").tolist()]
 
 
 def oracle(
@@ -92,8 +92,8 @@ def oracle(
 
 
 def _with_mask(model: Model, fixed: Tensor, given: Tensor, mask: Tensor | None) -> Tensor:
-    given = torch.as_tensor(given).cpu()
-    mask = given != FREE if mask is None else torch.as_tensor(mask).cpu().bool()
+    given = torch.as_tensor(given, device="cpu")
+    mask = given != FREE if mask is None else torch.as_tensor(mask, device="cpu").bool()
     for name, part in (("given", given), ("fixed", mask)):
         fits = part.shape in (fixed.shape, fixed.shape[1:], (1, model.length))
         require(

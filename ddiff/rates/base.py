@@ -8,8 +8,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, Self
 
+import scipy
 import torch
-from scipy.optimize import brentq
 from torch import Generator, Tensor
 
 Time = float | Tensor
@@ -175,7 +175,7 @@ class Rate(ABC):
             high *= 2
         if excess(high) > 0:
             return math.inf
-        return brentq(excess, 0, high, xtol=1e-9 * high) if excess(0) > 0 else 0.0
+        return scipy.optimize.brentq(excess, 0, high, xtol=1e-9 * high) if excess(0) > 0 else 0.0
 
     def default_horizon(self) -> float:
         """A T that makes truncation negligible, to two digits."""

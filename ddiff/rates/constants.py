@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 
 import numpy as np
-import scipy.linalg
-from scipy.optimize import brentq, minimize
-from scipy.special import xlog1py
+import scipy
 
 from ddiff.rates.base import Rate
 from ddiff.rates.redraw import Redraw
@@ -84,7 +82,7 @@ def _estimate_rho(pi: np.ndarray, flow: np.ndarray) -> float:
     def ratio(g: np.ndarray) -> tuple[float, np.ndarray]:
         g = g - math.log(pi @ np.exp(g))
         f, drop = np.exp(g), leaving * g - g @ flow
-        entropy = pi @ (xlog1py(f, np.expm1(np.maximum(g, -30))) - np.expm1(g))
+        entropy = pi @ (f * g - np.expm1(g))
         if entropy < 1e-7:  # a nearly constant f, whose limit is known
             return 2 * gap, np.zeros_like(g)
         value = f @ drop / entropy
@@ -93,7 +91,8 @@ def _estimate_rho(pi: np.ndarray, flow: np.ndarray) -> float:
     spikes = np.eye(len(pi))[np.union1d(np.argsort(pi)[:3], np.argsort(leaving / pi)[:3])]
     starts = [scale * g for g in [mode / np.abs(mode).max(), *spikes] for scale in (-3, -1, 1, 3, 8)]
     found = [
-        minimize(ratio, g, jac=True, bounds=[(-25, 25)] * len(pi), options={"maxiter": 200}) for g in starts
+        scipy.optimize.minimize(ratio, g, jac=True, bounds=[(-25, 25)] * len(pi), options={"maxiter": 200})
+        for g in starts
     ]
     return min(2 * gap, *(float(result.fun) for result in found))
 
@@ -132,7 +131,11 @@ def _(rate: Redraw) -> Geometry:
     def secular(value: float) -> float:
         return (pi * diagonal / (diagonal - value)).sum() - 1
 
-    gap = brentq(secular, low, high) if low < high and secular(low) < 0 < secular(high) else diagonal[0]
+    gap = (
+        scipy.optimize.brentq(secular, low, high)
+        if low < high and secular(low) < 0 < secular(high)
+        else diagonal[0]
+    )
     return Geometry(rho, conductance, structure(rate).symmetric, float(gap))
 
 
@@ -144,7 +147,7 @@ def variation_mixing_time(rate: Rate, accuracy: float) -> float:
         columns = rate.at(t).column(rate.stationary.argsort())
         return (columns - rate.stationary).abs().sum(1).max().item() / 2 - accuracy
 
-    return brentq(excess, 0, 64 / rate.spectral_gap) if excess(0) > 0 else 0.0
+    return scipy.optimize.brentq(excess, 0, 64 / rate.spectral_gap) if excess(0) > 0 else 0.0
 
 
 @variation_mixing_time.register

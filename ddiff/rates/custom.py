@@ -36,6 +36,7 @@ def _read_table(path: Path) -> np.ndarray:
     with open_text(path) as file:
         lines = ["" if line.lstrip().startswith("#") else line for line in file.read().splitlines()]
     rows = [(line, row) for line, row in enumerate(_split(lines), 1) if any(row)]
+    count = len(rows)
     while rows and (not rows[0][1][0] or all(_number(cell) is None for cell in rows[0][1][1:])):
         rows.pop(0)
     require(rows, f"{path} holds no table of numbers.")
@@ -46,7 +47,10 @@ def _read_table(path: Path) -> np.ndarray:
     elif _number(first[0]) is None and [row[0] for _, row in rows[1:]] == first[1:]:
         rows.pop(0)  # the same, with a named column of labels
     labels = [_number(row[0]) for _, row in rows]
-    numbered = len(rows[0][1]) == len(rows) + 1 and labels in [numbers[:-1] for numbers in counting]
+    headed = len(rows) < count
+    numbered = (
+        headed and len(rows[0][1]) == len(rows) + 1 and labels in [numbers[:-1] for numbers in counting]
+    )
     if numbered or all(label is None for label in labels):
         rows = [(line, row[1:]) for line, row in rows]
     for line, row in rows:

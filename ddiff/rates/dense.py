@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Generator, Tensor
 
 from ddiff.core.draws import categorical, uniform
@@ -44,7 +44,7 @@ def _jump_rates(matrix: Any) -> np.ndarray:
                 f"Column {x} of the rate matrix sums to {Q[:, x].sum():g}, not 0. "
                 "Entry [y, x] is the rate from x to y; a diagonal of zeros is filled in."
             )
-    count, label = connected_components(jumps > 0, connection="strong")
+    count, label = scipy.sparse.csgraph.connected_components(jumps > 0, connection="strong")
     if count > 1:
         closed = next(c for c in range(count) if not jumps[label != c][:, label == c].any())
         inside, outside = (np.flatnonzero(side)[:8].tolist() for side in (label == closed, label != closed))
@@ -142,7 +142,7 @@ class DenseTransition(Transition):
     def __init__(self, rate: DenseRate, t: Tensor, squarings: int) -> None:
         super().__init__(rate, t)
         self.P = rate.exponential(t, squarings)
-        self.which = torch.arange(t.numel(), device=t.device).view(t.shape)
+        self.which = torch.arange(t.numel(), device=t.device).view(t.shape) if t.ndim else 0
 
     def _rows(self, table: Tensor, x: Tensor) -> Tensor:
         """table[x] at each row's own time, for a table [*t.shape, states, ...]."""

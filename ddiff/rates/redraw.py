@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from ddiff.core.draws import categorical, uniform
 from ddiff.core.errors import require
 from ddiff.rates.base import Envelope, Rate, Time, Transition, pick
+from ddiff.rates.lift import Lift
 
 MAX_TOKENS = 1 << 22
 
@@ -117,11 +118,8 @@ class RedrawTransition(Transition):
 
         Both laws are taken relative to (1 - alpha) pi, so that nothing large cancels at large t.
         """
-        w = logits.softmax(-1)
-        lift_p = (w * self.odds[..., None].to(w.dtype)).div_(self.pi.to(w.dtype)).log1p()
-        lift_k = torch.log1p(self.odds / self.pi[x0])
-        at_x, at_x0 = lift_p.gather(-1, torch.stack([x, x0], -1)).double().unbind(-1)
-        mean_lift = (lift_p @ self.pi.to(w.dtype)).double()
+        mean_lift, lifts = Lift.apply(logits, self.odds, self.pi, torch.stack([x, x0], -1))
+        (at_x, at_x0), lift_k = lifts.unbind(-1), torch.log1p(self.odds / self.pi[x0])
         divergence = self.entry(x0, x0) * lift_k - self.alpha * at_x0 - self.redrawn * mean_lift
         log_z = lift_k * (x == x0) - at_x
         return self.rate.speed * self.pi[x] / self.entry(x, x0) * (divergence + log_z.expm1() - log_z)

@@ -47,12 +47,15 @@ class Clock:
 
     def spread(self, fraction: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
         """The times that lie `fraction` of the way from low to high on this clock, and dt/dfraction."""
-        first, last = self.u(torch.tensor([low, high], dtype=torch.float64, device="cpu")).tolist()
+        first, last = self._readings(low, high)
         t = self.t((1 - fraction) * first + fraction * last).clamp(low, high)
         return t, self.slope(t) * (last - first)
 
     def length(self, low: float, high: float) -> float:
-        return abs(self.u(torch.tensor([low, high], dtype=torch.float64, device="cpu")).diff().item())
+        return self._readings(low, high).diff().item()
+
+    def _readings(self, low: float, high: float) -> Tensor:
+        return self.u(torch.tensor([low, high], dtype=torch.float64, device="cpu"))
 
 
 def paper_clock(eta: float = 1.0) -> Clock:

@@ -114,7 +114,7 @@ def sharpen(logits: Tensor, temperature: float, top_p: float) -> Tensor:
     if temperature != 1:
         logits = logits / temperature
     if top_p < 1:
-        ordered, order = logits.sort(-1, descending=True, stable=True)
+        ordered, order = logits.sort(dim=-1, descending=True, stable=True)
         before = F.pad(ordered.softmax(-1).cumsum(-1, dtype=torch.float64)[..., :-1], (1, 0))
         logits = logits.scatter(-1, order, ordered.masked_fill(before >= top_p, -torch.inf))
     return logits

@@ -34,6 +34,7 @@ class _LinearHeadLoss(torch.autograd.Function):
         t: Tensor,
         weight: Tensor,
     ) -> Tensor:
+        features, matrix, bias = features.detach(), matrix.detach(), bias.detach()
         total = torch.zeros((), dtype=torch.float64, device=x.device)
         ctx.gradients = d_features, d_matrix, d_bias = [
             torch.zeros_like(part) for part in (features, matrix, bias)

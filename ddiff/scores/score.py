@@ -20,7 +20,7 @@ from ddiff.scores.transformer import ModelConfig, Transformer
 
 Rows = tuple[Tensor, Tensor]  # an index into [batch, d]: sequences and positions, which broadcast
 Piece = tuple[Rows, Transition]
-LARGEST_LOG_SCORE = 40.0
+LARGEST_LOG_SCORE = 25.0  # in the loss, so that a wild direct score still has a finite gradient
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def row_pieces(rate: Rate, x: Tensor, t: Time) -> Iterator[Piece]:
     shared = None if isinstance(t, Tensor) else rate.at(t)
 
     def transition(sequences: Tensor) -> Transition:
-        return shared or rate.at(torch.as_tensor(t)[sequences])
+        return shared or rate.at(rate.as_time(t)[sequences])
 
     if rate.masked:
         masks = x == rate.tokens

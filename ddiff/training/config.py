@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ddiff.core.errors import require, require_choice, require_counts
+from ddiff.data import Dataset
 from ddiff.rates.time import CLOCKS
 
 
 @dataclass
 class TrainConfig:
-    steps: int = 1000
+    steps: int | None = None
     batch_size: int | None = None
     accumulate: int = 1
     schedule: str | None = None
@@ -30,6 +31,10 @@ class TrainConfig:
         require_choice("train.parallel", self.parallel, ("ddp", "fsdp"))
         if self.schedule is not None:
             require_choice("train.schedule", self.schedule, CLOCKS)
+
+    def sizes(self, data: Dataset) -> tuple[int, int]:
+        """The number of steps and the global batch size. A known target is learnt in fewer steps."""
+        return self.steps or (400 if data.target else 1000), self.batch_size or max(16, 512 // data.length)
 
 
 @dataclass

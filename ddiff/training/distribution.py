@@ -55,15 +55,19 @@ def summed(values: Tensor) -> Tensor:
     return values
 
 
+def is_shard(tensor: Tensor) -> bool:
+    return hasattr(tensor, "placements")
+
+
 def whole(tensor: Any) -> Tensor:
     """The full tensor, if this is a shard. Every rank must ask together."""
-    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+    return tensor.full_tensor() if is_shard(tensor) else tensor
 
 
 def placed_like(value: Tensor, model: Any) -> Tensor:
     """A full tensor with the device, type and sharding of `model`."""
     value = value.to(model.device, model.dtype)
-    if not hasattr(model, "placements"):
+    if not is_shard(model):
         return value
     return torch.distributed.tensor.distribute_tensor(
         value, model.device_mesh, model.placements, src_data_rank=None

@@ -37,9 +37,13 @@ class Run:
     hook_seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        config, steps = self.evaluation, self.trainer.config.steps
+        config, steps = self.evaluation, self.trainer.steps
         self.hooks = [find_hook(hook) for hook in config.hooks]
-        self.every = max(250, steps // 20) if config.every is None else config.every or steps
+        self.every = (
+            max(100, min(steps // 4, max(250, steps // 20)))
+            if config.every is None
+            else config.every or steps
+        )
         trainer = self.trainer
         self.final = Evaluation(
             trainer.model,
@@ -95,14 +99,14 @@ class Run:
         tokens = trainer.batch_size * trainer.data.length
         with (
             catching_signals() as stop,
-            progress("training", config.steps * tokens, "tokens", trainer.step * tokens) as update,
+            progress("training", trainer.steps * tokens, "tokens", trainer.step * tokens) as update,
         ):
-            while trainer.step < config.steps:
+            while trainer.step < trainer.steps:
                 began = time.monotonic()
                 loss, norm, signal = trainer.advance(stop.signal)
                 state.losses.append(loss)
                 step, stepped = trainer.step, time.monotonic()
-                evaluating = step % self.every == 0 or step == config.steps
+                evaluating = step % self.every == 0 or step == trainer.steps
                 if evaluating or step % config.log_every == 0:
                     lr = trainer.optimizer.config.lr * trainer.optimizer.factor(step)
                     record = {
@@ -116,7 +120,7 @@ class Run:
                     state.losses.clear()
                 self.train_seconds += stepped - began
                 self.hook_seconds += time.monotonic() - stepped
-                if signal or step % config.checkpoint_every == 0 or step in (config.steps, state.best_step):
+                if signal or step % config.checkpoint_every == 0 or step in (trainer.steps, state.best_step):
                     self.store.save(state)
                 if signal:
                     log.warning(

@@ -74,10 +74,10 @@ def train(
     `network` is a size, a ModelConfig, your own module, or a Model to fine-tune. The default noise is absorbing.
     With `out`, the run keeps its checkpoints, metrics and report there, and resumes if it has begun.
     """
+    dataset = KnownData(data) if isinstance(data, Target) else data
     config, optim = TrainConfig(**options), optim or OptimConfig()
     evaluation = evaluation or EvalConfig(hooks=[] if out is None else EvalConfig().hooks)
     logger = LoggerConfig(logger) if isinstance(logger, str) else logger
-    dataset = KnownData(data) if isinstance(data, Target) else data
     where = join(device)
     with tempfile.TemporaryDirectory() as scratch:
         with global_seed(derive_seed(seed, "weights"), where):

@@ -118,7 +118,7 @@ class Store:
             for key in old
             if key in new and old[key] != new[key]
         ]
-        steps, wanted = manifest["training"]["steps"], self.trainer.config.steps
+        steps, wanted = manifest["training"]["steps"], self.trainer.steps
         changes += [f"train.steps: {steps} -> {wanted} (a run can only grow)"] * (wanted < steps)
         require(
             not changes,
@@ -169,7 +169,7 @@ class Store:
         """Write a checkpoint, then drop all but the last few and the best."""
         trainer = self.trainer
         files = {WEIGHTS: trainer.averaged().score.network.state_dict(), STATE: trainer.state_dict()}
-        training = {"recipe": self._training(), "steps": trainer.config.steps, "progress": asdict(progress)}
+        training = {"recipe": self._training(), "steps": trainer.steps, "progress": asdict(progress)}
         manifest = {**self.description, "step": trainer.step, "training": training, "config": self.config}
 
         def write() -> None:

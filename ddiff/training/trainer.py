@@ -21,7 +21,15 @@ from ddiff.models.checkpoint import Tensors
 from ddiff.rates.time import schedule
 from ddiff.scores import Transformer
 from ddiff.training.config import OptimConfig, TrainConfig
-from ddiff.training.distribution import Objective, accumulating, distribute, placed_like, summed, whole
+from ddiff.training.distribution import (
+    Objective,
+    accumulating,
+    distribute,
+    is_shard,
+    placed_like,
+    summed,
+    whole,
+)
 from ddiff.training.optimizer import Optimizer
 
 MAX_BATCH_TOKENS = 1 << 26
@@ -34,7 +42,7 @@ class Trainer:
         self, model: Model, data: Dataset, config: TrainConfig, optim: OptimConfig, seed: int
     ) -> None:
         self.model, self.data, self.config, self.seed, self.step = model, data, config, seed, 0
-        self.batch_size = config.batch_size or max(16, 512 // data.length)
+        self.steps, self.batch_size = config.sizes(data)
         parts = world_size() * config.accumulate
         require(
             self.batch_size >= parts,
@@ -56,8 +64,14 @@ class Trainer:
                 module.compile()
         score = replace(model.score, network=self.network, precision=precision, compiled=config.compile)
         self.objective = distribute(Objective(score), config.parallel)
-        self.optimizer = Optimizer(self.network, matrices, optim, config.steps, precision)
-        self.average = {name: value.detach().clone() for name, value in self.optimizer.parameters.items()}
+        self.optimizer = Optimizer(self.network, matrices, optim, self.steps, precision)
+        # The average lives in the model's own network, unless it has to be sharded like the weights.
+        self.average = {
+            name: value.detach().clone()
+            if is_shard(value)
+            else model.score.network.get_parameter(name).detach()
+            for name, value in self.optimizer.parameters.items()
+        }
 
     def _backward(self) -> Tensor:
         """Accumulate this rank's share of the gradient, and return its share of the loss, in nats a token."""

@@ -74,7 +74,10 @@ def test_50000_tokens_and_the_prescribed_steps():
     assert report["uniformization"]["steps"] == pytest.approx(100 * T, rel=1e-3)
 
 
-@pytest.mark.parametrize(("law", "gamma", "bound"), [([0.2, 0.8], 0, 1.4), ([0.0, 1.0], 1, 2)])
-def test_gamma_is_one_only_where_the_target_has_a_hole(law, gamma, bound):
+@pytest.mark.parametrize(("law", "gamma"), [([0.2, 0.8], 0), ([0.0, 1.0], 1)])
+def test_gamma_is_one_only_where_the_target_has_a_hole(law, gamma):
     report = ddiff.analyze(ddiff.Uniform(2), target=ddiff.Table(law))
-    assert report["gamma"] == pytest.approx(gamma, abs=0.01) and bound <= report["score_bound"] <= 1.1 * bound
+    assert report["gamma"] == pytest.approx(gamma, abs=0.01)
+    t = np.geomspace(1e-7, 10, 801)
+    rare = 0.5 + (law[0] - 0.5) * np.exp(-t)
+    assert report["score_bound"] == pytest.approx(((1 - rare) / rare * np.minimum(1, t)).max(), rel=1e-6)

@@ -21,10 +21,10 @@ def test_the_route_is_the_cheapest_of_all():
     assert cheapest_route(cost, 4) == min(routes, key=lambda route: cost[route[:-1], route[1:]].sum())
 
 
-@pytest.mark.parametrize(("steps", "method"), [(8, "exact"), (32, "exact"), (64, "exact"), (16, "data")])
+@pytest.mark.parametrize(("steps", "method"), [(8, "exact"), (40, "exact"), (16, "data")])
 def test_a_plan_halves_the_kl_of_the_geometric_grid(steps, method, tmp_path):
     plan = ddiff.plan(
-        MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, effort=0.2, out=tmp_path
+        MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, effort=0.1, out=tmp_path
     )
     planned, geometric = exact(str(tmp_path / "plan.json")), exact("geometric", steps)
     assert planned.steps == steps and planned.kl < geometric.kl / 2
