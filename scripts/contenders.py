@@ -85,7 +85,8 @@ def _training(network: nn.Module, loss: Callable[[], Tensor]) -> Work:
 def _uniformization_calls(case: Case, model: ddiff.Model) -> tuple[list[int], str]:
     """The batch size of each trunk call in one run, and a note of its evaluations and jumps."""
     x = torch.multinomial(model.rate.prior(model.span.T), case.batch * case.length, True).view(case.batch, -1)
-    walk, calls, jumps = Walk(model.score, x, x >= 0, stream(0, device=model.device)), [], 0
+    walk, jumps = Walk(model.score, x, x >= 0, stream(0, device=model.device)), 0
+    calls: list[int] = []
     before = x.clone()
     with model.score.frozen():
         for _ in ddiff.sampling.Uniformization().run(walk, model.span):

@@ -42,7 +42,7 @@ def construct(
     parameters, hints = inspect.signature(kind).parameters, get_type_hints(kind.__init__)
     for key in node.keys() - {"_target_", *spare, *parameters}:
         raise DdiffError(f"There is no key {group}.{key}. {suggestion(key, [*parameters, *spare])}")
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for key, parameter in parameters.items():
         value = node.get(key)
         if value is None and key in supplied:

@@ -79,15 +79,14 @@ def launch(command: str, arguments: list[str]) -> None:
         if sweeping:
             run_in_sweep(command, config, overrides)
         else:
-            OmegaConf.to_object(config)  # raises if a value is missing or of the wrong type
             composed.append(config)
 
     try:
         with _hydra_arguments(["-m"] * (sweeping and not showing) + overrides), suppress(JobFailed):
             hydra.main(str(bundled("configs")), command, version_base="1.3")(task)()
+        if composed:
+            run_command(command, composed[0])
     except (HydraException, OmegaConfBaseException) as error:
         raise DdiffError(explain(error, lambda: _known_keys(command, arguments))) from None
-    if composed:
-        run_command(command, composed[0])
     if sweeping and not showing and rank() == 0:
         summarize(Path(unquoted(out)).expanduser(), began)

@@ -59,7 +59,7 @@ def _regularity(rate: Rate, target: Target, seed: int) -> dict[str, Any]:
         largest.append(torch.where((rate.inflow(x) > 0) & possible, s, 0).max().item())
     gamma = math.log(largest[-1] / largest[-3]) / math.log(times[-3] / times[-1])
     return {
-        "score_bound": float((largest * np.minimum(1, times)).max()),
+        "score_bound": float(np.max(np.minimum(1, times) * largest)),
         "gamma": round(min(1.0, max(0.0, gamma)), 3),
         "largest_score": {"t": times, "s": largest, "all_sequences": complete},
     }

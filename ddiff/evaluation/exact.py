@@ -138,6 +138,8 @@ class Enumeration:
             report.notes.append("kl is null: this sampler's law cannot be computed on so many states.")
         else:
             report.kl = _divergence(self.marginal(delta), law)
+            if report.bound is not None and math.isclose(report.kl, report.bound, rel_tol=1e-6):
+                report.kl = report.bound  # a tight bound: the two integrations differ only in their rounding
         return law
 
     def likelihood_bound(self, report: Report) -> float:

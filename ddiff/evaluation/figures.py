@@ -56,7 +56,7 @@ def _along_time(axes: Any, times: Sequence[float], key: str, values: Sequence[fl
 
 
 def plot_budget(path: Path, report: Report) -> None:
-    terms = [key for key in ("approximation", "discretization") if key in report.profile]
+    terms: list[str] = [key for key in ("approximation", "discretization") if key in report.profile]
     groups = [("Where each error arises", terms)] * bool(terms)
     groups += [("Where the likelihood bound arises", ["loss"])] * ("loss" in report.profile)
     with figure(path, 1 + len(groups)) as (bars, *rest):

@@ -27,7 +27,7 @@ def cross_panel(law: Tensor, rates: Tensor, panel: Panel) -> Tensor:
     The rates between nodes are interpolated, so a stiff chain costs no extra network evaluations.
     """
     rates = rates * torch.from_numpy(panel.slopes).to(rates.device)[:, None, None, None]
-    count = max(4, math.ceil(2 * rates.sum((2, 3)).max().item() / JUMPS_A_SUBSTEP))
+    count = max(8, math.ceil(2 * rates.sum((2, 3)).max().item() / JUMPS_A_SUBSTEP))
     mixing, dz = (
         torch.from_numpy(interpolation(np.linspace(-1, 1, 2 * count + 1))).to(rates.device),
         2 / count,

@@ -15,6 +15,7 @@ from ddiff.core.parallel import on_first
 from ddiff.data import Dataset, Target
 from ddiff.evaluation.budget import Evaluation, as_dataset
 from ddiff.evaluation.figures import plot_grids
+from ddiff.evaluation.report import Report
 from ddiff.evaluation.step_costs import step_costs
 from ddiff.models import Model
 from ddiff.rates import Rate, Span
@@ -54,7 +55,7 @@ def candidate_times(rate: Rate, span: Span) -> list[float]:
     """Times that are close together in log t, in t, and in the decay of the chain's slowest mode."""
     t = np.geomspace(span.start, span.T, 4096)
     clocks = np.log(t), -np.exp(-rate.spectral_gap * t), t
-    blend = sum(weight * (u - u[0]) / (np.ptp(u) or 1) for weight, u in zip((2, 2, 1), clocks, strict=True))
+    blend = np.array([2, 2, 1]) @ np.stack([(u - u[0]) / (np.ptp(u) or 1) for u in clocks])
     inner = np.interp(np.linspace(blend[-1], 0, CANDIDATES + 1), blend, t)[1:-1]
     return [span.T, *inner.tolist(), span.delta]
 
@@ -70,6 +71,13 @@ def cheapest_route(cost: np.ndarray, steps: int) -> list[int] | None:
     for previous in reversed(came_from):
         route.append(int(previous[route[-1]]))
     return route[::-1] if np.isfinite(best[-1]) else None
+
+
+def _raised(report: Report, gain: float, error: float) -> Report:
+    """The default grid's figures from the plan's. The paired difference is far sharper than a second estimate."""
+    keys = [key for key in ("discretization", "bound") if getattr(report, key) is not None]
+    stderr = {key: math.hypot(report.stderr[key], error) for key in keys}
+    return replace(report, **{key: getattr(report, key) + gain for key in keys}, stderr=stderr)
 
 
 class Planner:
@@ -89,8 +97,10 @@ class Planner:
 
     def grid(self, steps: int) -> list[float] | None:
         route = cheapest_route(self.cost, min(steps, FINEST))
-        if route is None or steps <= FINEST:
-            return route and [self.times[index] for index in route]
+        if route is None:
+            return None
+        if steps <= FINEST:
+            return [self.times[index] for index in route]
         logs = np.log([max(self.times[index], self.span.start) for index in route])
         inner = np.exp(np.interp(np.linspace(0, FINEST, steps + 1), np.arange(FINEST + 1), logs))[1:-1]
         return [self.span.T, *inner.tolist(), self.span.delta]
@@ -110,19 +120,24 @@ class Planner:
         costs = step_costs(evaluation, sampler, [*pairwise(usual), *pairwise(planned)], "check")
         gains = costs[:, :steps].sum(1) - costs[:, steps:].sum(1)
         error = gains.std().nan_to_num().item() / math.sqrt(len(gains)) if len(gains) > 1 else 0.0
-        default = chosen = evaluation.terms(replace(sampler, grid=usual))
-        better = gains.mean().item() > 2 * error + 1e-12
-        if better:
-            chosen = evaluation.terms(replace(sampler, grid=planned))
-            better = chosen.discretization != math.inf
-        chosen = chosen if better else default
+        gain = gains.mean().item()
+        chosen = evaluation.terms(replace(sampler, grid=planned)) if gain > 2 * error + 1e-12 else None
+        better = chosen is not None and chosen.discretization != math.inf
+        if chosen is None or not better:
+            default = chosen = evaluation.terms(replace(sampler, grid=usual))
+        else:
+            default = (
+                evaluation.terms(replace(sampler, grid=usual))
+                if evaluation.enumeration
+                else _raised(chosen, gain, error)
+            )
         figures = ("discretization", "bound", "kl")
         return Plan(
             sampler_name(sampler),
             steps,
             planned if better else usual,
             not better,
-            gains.mean().item() if better else 0.0,
+            gain if better else 0.0,
             evaluation.method,
             **{key: getattr(chosen, key) for key in figures},
             stderr={**chosen.stderr, "gain": error if better else 0.0},

@@ -93,7 +93,7 @@ def _read_run(folder: Path, root: Path) -> tuple[Row, Row]:
 
 def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: bool) -> None:
     """One panel a metric, and one line for each setting of the other swept keys. Lines on log axes get a slope."""
-    rows = [row for row in summary.rows if row.get(x) is not None]
+    rows = [row for row in summary.rows if row.get(x) is not None and row["status"] == "finished"]
     numeric = all(_is_number(row[x]) for row in rows)
     others = [
         key for key in summary.keys if key != x and (x in summary.keys or not _is_number(rows[0].get(key)))
@@ -118,7 +118,7 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
                     [row[metric] for row in points],
                 )
                 if log_y and numeric and len(set(at)) > 2:
-                    slope = float(np.polyfit(np.log(at) if log_x else at, np.log(heights), 1)[0])
+                    slope = float(np.polyfit(np.log(at) if log_x else np.array(at), np.log(heights), 1)[0])
                     summary.slopes.append(
                         {
                             "log of": metric,

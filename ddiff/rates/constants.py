@@ -110,7 +110,7 @@ def geometry(rate: Rate) -> Geometry:
     if size <= MAX_CUT_STATES:
         sets = (np.arange(1, 2 ** (size - 1))[:, None] >> np.arange(size)) & 1
     else:
-        sets = np.argsort(np.argsort(mode)) < np.arange(1, size)[:, None]
+        sets = 1 * (np.argsort(np.argsort(mode)) < np.arange(1, size)[:, None])
     conductance = _best_cut(((sets @ flow) * (1 - sets)).sum(1), sets @ volume, volume.sum())
     return Geometry(_estimate_rho(pi, flow), conductance, size <= MAX_CUT_STATES, normalized_gap)
 

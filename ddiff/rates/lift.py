@@ -22,7 +22,7 @@ class Lift(torch.autograd.Function):
         return mean.double(), chosen.double().log1p()
 
     @staticmethod
-    def backward(ctx: Any, d_mean: Tensor, d_chosen: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, d_mean: Tensor, d_chosen: Tensor) -> tuple[Tensor | None, ...]:
         """d v[y] / d log w[y] = 1 - e^-v[y], and pi[y] times that is odds w[y] e^-v[y]."""
         w, damped, chosen, odds, index = ctx.saved_tensors
         spread, peaks = d_mean[..., None].to(w.dtype) * odds, d_chosen.to(w.dtype) * chosen / (1 + chosen)

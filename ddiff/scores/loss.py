@@ -14,9 +14,9 @@ from ddiff.scores.score import Score, in_chunks, row_pieces, stacked, unstacked
 
 
 @cache
-def _compiled_loss() -> Callable[..., Tensor]:
+def _compiled_loss(backend: str) -> Callable[..., Tensor]:
     """With dynamic shapes, since the number of masked rows changes at every step."""
-    return torch.compile(Score.loss, dynamic=True)
+    return torch.compile(Score.loss, dynamic=True, backend=backend)
 
 
 class _LinearHeadLoss(torch.autograd.Function):
@@ -42,7 +42,7 @@ class _LinearHeadLoss(torch.autograd.Function):
         if score.precision != torch.float32:
             features, matrix, bias = (part.to(score.precision) for part in (features, matrix, bias))
         buffer = features.new_empty(min(x.numel(), chunk_rows(x.device, score.rate.states)[0]), len(bias))
-        row_loss = _compiled_loss() if score.compiled else Score.loss
+        row_loss = _compiled_loss(score.compiler) if score.compiler else Score.loss
         for chunk in in_chunks(row_pieces(score.rate, x, t), score.rate.states):
             inputs, shapes = stacked(features, chunk)
             logits = torch.addmm(bias, inputs, matrix.T, out=buffer[: len(inputs)])
@@ -63,7 +63,7 @@ class _LinearHeadLoss(torch.autograd.Function):
         return total
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients, ctx.gradients = ctx.gradients, None
         return *(gradient.mul_(upstream) for gradient in gradients), None, None, None, None, None
 

@@ -28,7 +28,8 @@ class Score:
     """`posterior`: the head gives the logits of w. `direct`: it gives log s.
 
     With `time_scaled`, a direct head leaves out the term -log(S (e^t - 1)), which is then added.
-    `clamp` is the paper's bound M on the score. `precision` is that of the network's matrix products.
+    `clamp` is the paper's bound M on the score. `precision` is that of the network's matrix products,
+    and `compiler` the backend, if any, that `torch.compile` uses for the loss.
     """
 
     network: Network
@@ -36,7 +37,7 @@ class Score:
     parameterization: str = "posterior"
     time_scaled: bool = False
     precision: torch.dtype = torch.float32
-    compiled: bool = False
+    compiler: str | None = None
     temperature: float = 1.0
     top_p: float = 1.0
     clamp: float | None = None

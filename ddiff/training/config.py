@@ -18,6 +18,7 @@ class TrainConfig:
     ema: float = 0.9999
     precision: str = "auto"
     compile: bool = False
+    compile_backend: str = "inductor"
     recompute: bool = False
     parallel: str = "ddp"
     log_every: int = 10

@@ -59,10 +59,11 @@ class Trainer:
         if isinstance(self.network, Transformer):
             self.network.recompute = config.recompute
             matrices = self.network.hidden_matrices()
-        if config.compile:
+        compiler = config.compile_backend if config.compile else None
+        if compiler:
             for module in getattr(self.network, "blocks", ()):
-                module.compile()
-        score = replace(model.score, network=self.network, precision=precision, compiled=config.compile)
+                module.compile(backend=compiler)
+        score = replace(model.score, network=self.network, precision=precision, compiler=compiler)
         self.objective = distribute(Objective(score), config.parallel)
         self.optimizer = Optimizer(self.network, matrices, optim, self.steps, precision)
         # The average lives in the model's own network, unless it has to be sharded like the weights.

@@ -20,7 +20,7 @@ from tests.support import QUICK, random_model, read_json, read_lines, write_pros
 
 
 def test_the_main_job_on_a_known_target(ddiff_command):
-    printed = ddiff_command(f"train {QUICK} train.steps=4 eval.every=2 out=run").out
+    printed = ddiff_command(f"train {QUICK} data.length=2 train.steps=4 eval.every=2 out=run").out
     assert "uniformization" in printed and "The largest term" in printed
     report, records = read_json("run/report.json"), read_lines("run/metrics.jsonl")
     assert report["method"] == "exact" and report["kl"] == records[-1]["kl"] <= report["bound"]
@@ -30,7 +30,7 @@ def test_the_main_job_on_a_known_target(ddiff_command):
     assert read_json("e/report.json")["kl"] == pytest.approx(report["kl"], rel=1e-2)
     ddiff_command("plan checkpoint=run sampler=analytic sampler.steps=3 out=p")
     ddiff_command("sample checkpoint=run sampler=analytic sampler.grid=p/plan.json n=5 out=s")
-    assert np.load("s/samples.npy").shape == (5, 4) and read_json("s/report.json")["steps"] == 3
+    assert np.load("s/samples.npy").shape == (5, 2) and read_json("s/report.json")["steps"] == 3
     assert "kl" in ddiff_command("report runs=run out=r").out and Path("r/training.png").exists()
 
 

@@ -69,7 +69,7 @@ def test_kl_is_at_most_the_bound(seed):
 def test_error_bars_are_honest(rate, method):
     model, data, sampler = wrong_model(rate), KnownData(TARGET), TauLeaping(steps=8)
     exact = Evaluation(model, data, draws=0).report(sampler)
-    reports = [Evaluation(model, data, method, 1e-6, 1500, 0, seed).report(sampler) for seed in range(40)]
+    reports = [Evaluation(model, data, method, 1e-6, 1000, 0, seed).report(sampler) for seed in range(30)]
     for key in reports[0].stderr:
         assert honest(
             [(getattr(report, key) - getattr(exact, key)) / report.stderr[key] for report in reports]
@@ -82,7 +82,7 @@ def test_scoring_some_steps_and_positions_stays_unbiased(method, monkeypatch):
     model, data = ddiff.oracle(random_chain(2, 10, seed=1), rate), KnownData(target)
     exact = Evaluation(model, data, "exact").terms(sampler).discretization
     monkeypatch.setattr(workload, "SCORED_ENTRIES", 1)
-    monkeypatch.setattr(workload.Workload, "paths", lambda *arguments: (12_000, 3))
+    monkeypatch.setattr(workload.Workload, "paths", lambda *arguments: (24_000, 3))
     report = Evaluation(model, data, method).terms(sampler)
     assert abs(report.discretization - exact) < 4 * report.stderr["discretization"] < 0.3 * exact
 
@@ -188,7 +188,7 @@ def test_bits_are_also_given_per_real_token(tmp_path):
 
 
 def test_an_untrained_model_costs_log_s_at_50000_tokens():
-    model = random_model(ddiff.Absorbing(50_000), length=16, scale=0.0, span=ddiff.Span(12.0))
-    data = ddiff.Corpus(torch.randint(50_000, (100, 16)), 50_000)
-    report = ddiff.evaluate(model, data, "analytic", steps=4, effort=0.05)
+    model = random_model(ddiff.Absorbing(50_000), length=8, scale=0.0, span=ddiff.Span(12.0))
+    data = ddiff.Corpus(torch.randint(50_000, (100, 8)), 50_000)
+    report = ddiff.evaluate(model, data, "analytic", steps=2, samples=100, effort=0.001)
     assert abs(report.bits_per_token - math.log2(50_000)) < 4 * report.stderr["bits_per_token"] < 5

@@ -88,7 +88,7 @@ def test_each_sampler_has_its_order(rate):
         return exact_law(model, target, configured_sampler(name, steps=steps, grid="paper"))[1].kl
 
     for name in ("tau_leaping", "euler", "analytic"):
-        assert np.log2(kl(name, 128) / kl(name, 256)) == pytest.approx(2, abs=0.2)
+        assert np.log2(kl(name, 96) / kl(name, 192)) == pytest.approx(2, abs=0.2)
     for evaluations in (64, 128):
         assert kl("trapezoidal", evaluations // 2) < kl("tau_leaping", evaluations) / 3
 

@@ -133,3 +133,13 @@ def test_the_trunk_tells_the_masks_of_a_blank_sequence_apart_and_ignores_time():
     early, late = model.score.features(torch.full((2, 4), 3), torch.tensor([0.1, 5.0]))
     torch.testing.assert_close(early, late)
     assert torch.pdist(early).min() > 1e-2
+
+
+def test_the_compiled_loss_is_not_compiled_again_as_the_masks_change():
+    plain = random_model(ddiff.Absorbing(5)).score
+    compiled, weight = replace(plain, compiler="aot_eager"), torch.ones(3)
+    score_entropy(compiled, *noisy_batch(plain.rate, [1.0] * 3), weight)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for t in (0.4, 0.7, 5.0):
+            batch = *noisy_batch(plain.rate, [t] * 3), weight
+            torch.testing.assert_close(score_entropy(compiled, *batch), score_entropy(plain, *batch))

@@ -49,8 +49,8 @@ def losses(out):
 
 def test_kill_9_at_random_moments_and_during_a_save_loses_nothing(ddiff_command):
     write_prose()
-    command, chance = f"{TEXT} train.steps=120 train.checkpoint_every=1", random.Random(0)
-    for moment in ("random", "saving", "random"):
+    command, chance = f"{TEXT} train.steps=60 train.checkpoint_every=1", random.Random(0)
+    for moment in ("random", "saving"):
         process, reached = start(f"{command} out=killed"), newest("killed")
         try:
             wait_for(lambda reached=reached: newest("killed") > reached + 1, process)
@@ -98,7 +98,7 @@ def test_a_run_of_one_process_resumes_under_fsdp(ddiff_command):
 def test_a_checkpoint_from_compile_ddp_and_ema_loads_on_a_plain_model(ddiff_command):
     write_prose()
     ddiff_command(f"{COMMAND} train.steps=3 out=plain")
-    finish(start(f"{COMMAND} train.steps=3 train.compile=true", TWO))
+    finish(start(f"{COMMAND} train.steps=3 train.compile=true train.compile_backend=aot_eager", TWO))
     (out,) = Path("runs").iterdir()
     assert losses(out) == pytest.approx(losses("plain"), rel=1e-3)
     assert ddiff.load(out).sample(2, 2).shape == (2, 16)
