@@ -13,18 +13,7 @@ if TYPE_CHECKING:
     from ddiff.data import Corpus, Markov, Mixture, Table, load_data, load_target, prepare
     from ddiff.evaluation import Plan, Report, analyze, evaluate, plan, report_runs
     from ddiff.models import Model, import_sedd, load, oracle, sample, save
-    from ddiff.rates import (
-        Absorbing,
-        Custom,
-        DenseRate,
-        Gaussian,
-        Hypercube,
-        Lattice,
-        Marginal,
-        Rate,
-        Span,
-        Uniform,
-    )
+    from ddiff.rates import Absorbing, Custom, DenseRate, Gaussian, Hypercube, Lattice, Marginal, Rate, Span, Uniform
     from ddiff.sampling import Jump, KernelSampler, Samples
     from ddiff.scores import ModelConfig, Network
     from ddiff.training import EvalConfig, HookContext, LoggerConfig, OptimConfig, train

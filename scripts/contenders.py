@@ -4,7 +4,7 @@ import os
 import resource
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -35,11 +35,12 @@ class Case:
     length: int = 256
     batch: int = 4
     steps: int = 128
-    peer_steps: int = 3
+    peer_steps: int = 2
     part: int = 0
 
     def __str__(self) -> str:
-        return f"{self.job}, {self.noise}: model={self.size}, {self.tokens:,} tokens, length {self.length}, batch {self.batch}"
+        shape = f"{self.tokens:,} tokens, length {self.length}, batch {self.batch}"
+        return f"{self.job}, {self.noise}: model={self.size}, {shape}"
 
     def model(self, device: torch.device, parameterization: str = "posterior") -> ddiff.Model:
         rate = (ddiff.Absorbing if self.noise == "absorbing" else ddiff.Uniform)(self.tokens)
@@ -47,30 +48,23 @@ class Case:
         for parameter in score.network.parameters():
             if not parameter.any():
                 nn.init.normal_(parameter, std=0.02)
-        return ddiff.Model(score, ddiff.Span.default(rate), self.length, Vocabulary.integers(self.tokens)).to(
-            device
-        )
+        return ddiff.Model(score, ddiff.Span.default(rate), self.length, Vocabulary.integers(self.tokens)).to(device)
 
     def clean(self, device: torch.device) -> Tensor:
         return torch.randint(self.tokens, (self.batch, self.length), device=device)
 
 
 def peak_megabytes(device: str) -> float:
-    """On a CPU, of the whole process."""
+    """So far. On a CPU, of the whole process."""
     if device != "cpu":
         return torch.cuda.max_memory_allocated() / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def _training(network: nn.Module, loss: Callable[[], Tensor]) -> Work:
     """The same chores as in ddiff's step: clipping, fused AdamW, and a moving average."""
     parameters = list(network.train().parameters())
-    optimizer, average = (
-        torch.optim.AdamW(parameters, 1e-4, fused=True),
-        [p.detach().clone() for p in parameters],
-    )
+    optimizer, average = (torch.optim.AdamW(parameters, 1e-4, fused=True), [p.detach().clone() for p in parameters])
 
     def step() -> None:
         loss().backward()
@@ -129,7 +123,8 @@ def trunk(case: Case, device: torch.device) -> Work:
         return lambda: score.features(x, t).square().mean().backward(), 1
     count = case.peer_steps if case.part else 32
     exact = case.job == "uniformization"
-    calls = _uniformization_calls(case, case.model(device))[0] if exact else [case.batch] * count
+    # The candidates do not depend on the network, so a small one finds their batch sizes.
+    calls = _uniformization_calls(case, replace(case, size="micro").model(device))[0] if exact else [case.batch] * count
 
     def run() -> None:
         with score.frozen():

@@ -31,9 +31,7 @@ def main(sample: Path, overrides: list[str]) -> None:
                 *overrides,
             ]
             began = time.perf_counter()
-            _, status, usage = os.wait4(
-                subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL).pid, 0
-            )
+            _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL).pid, 0)
             if status:
                 raise SystemExit("ddiff prepare failed")
             print(

@@ -7,9 +7,7 @@ import torch
 from ddiff.cli.main import main
 
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1")
-os.environ.update(
-    WANDB_ERROR_REPORTING="false", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0"
-)
+os.environ.update(WANDB_ERROR_REPORTING="false", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0")
 torch.set_num_threads(1)
 
 

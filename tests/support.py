@@ -64,9 +64,7 @@ def clean_law(target):
     """From the target's definition, with none of its methods."""
     x, facts = sequences(target.tokens, target.length), target.describe()
     if facts["kind"] == "markov":
-        return np.array(facts["initial"])[x[:, 0]] * np.array(facts["transition"])[x[:, :-1], x[:, 1:]].prod(
-            1
-        )
+        return np.array(facts["initial"])[x[:, 0]] * np.array(facts["transition"])[x[:, :-1], x[:, 1:]].prod(1)
     if facts["kind"] == "mixture":
         return facts["weights"] @ np.array(facts["components"])[:, np.arange(target.length), x].prod(-1)
     return np.array(facts["probabilities"])
@@ -89,9 +87,7 @@ def p_value(tokens, law, states):
         return 0.0
     order = np.argsort(expected)
     pooled = max((expected < 5).sum(), np.searchsorted(expected[order].cumsum(), 5) + 1)
-    counts, expected = (
-        np.append(part[order[pooled:]], part[order[:pooled]].sum()) for part in (counts, expected)
-    )
+    counts, expected = (np.append(part[order[pooled:]], part[order[:pooled]].sum()) for part in (counts, expected))
     return scipy.stats.chisquare(counts, expected).pvalue
 
 

@@ -136,18 +136,14 @@ def test_cuda_gives_the_same_loss_gradients_and_budget(rate):
 def test_cuda_draws_follow_the_law_computed_on_the_cpu(rate, name):
     model, sampler = random_model(make_rate(rate), length=2), configured_sampler(name, steps=5)
     law, _ = exact_law(model, random_chain(model.rate.tokens, 2), sampler)
-    assert (
-        p_value(model.to("cuda").sample(20_000, sampler=sampler, denoise=False), law, model.rate.states)
-        > 1e-4
-    )
+    assert p_value(model.to("cuda").sample(20_000, sampler=sampler, denoise=False), law, model.rate.states) > 1e-4
 
 
 @pytest.mark.gpu
 def test_cuda_trains_as_the_cpu_does():
     target = random_chain(3, 3)
     runs = [
-        ddiff.train(target, network="micro", steps=20, precision="float32", device=device)
-        for device in ("cpu", "cuda")
+        ddiff.train(target, network="micro", steps=20, precision="float32", device=device) for device in ("cpu", "cuda")
     ]
     on_cpu, on_cuda = (ddiff.evaluate(model, method="monte_carlo", samples=20_000, steps=8) for model in runs)
     assert on_cuda.approximation == pytest.approx(on_cpu.approximation, rel=0.1)

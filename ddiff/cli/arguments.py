@@ -38,11 +38,7 @@ def unquoted(text: str) -> str:
 
 def _literal(text: str) -> str:
     text = unquoted(text)
-    return (
-        f"'{text}'"
-        if re.fullmatch(r"[\w ./-]*", text, re.ASCII)
-        else f"${{literal:x{os.fsencode(text).hex()}}}"
-    )
+    return f"'{text}'" if re.fullmatch(r"[\w ./-]*", text, re.ASCII) else f"${{literal:x{os.fsencode(text).hex()}}}"
 
 
 def protect(argument: str, sweeping: bool) -> str:

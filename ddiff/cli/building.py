@@ -8,7 +8,8 @@ from typing import Any, get_type_hints
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from ddiff.cli import schema
-from ddiff.core.errors import DdiffError, import_named, require, suggestion
+from ddiff.core.devices import inference_precision
+from ddiff.core.errors import DdiffError, import_named, quiet, require, suggestion
 from ddiff.data import DataConfig, Dataset, KnownData, load_target
 from ddiff.data.loading import open_data
 from ddiff.evaluation.budget import own_data
@@ -27,17 +28,12 @@ def _typed(key: str, value: Any, annotation: Any) -> Any:
         raise DdiffError(f"{key}={value}: {error.errors()[0]['msg']}.") from None
 
 
-def construct(
-    group: str, node: dict[str, Any], spare: tuple[str, ...] = (), **supplied: Callable[[], Any]
-) -> Any:
+def construct(group: str, node: dict[str, Any], spare: tuple[str, ...] = (), **supplied: Callable[[], Any]) -> Any:
     """Call the node's `_target_` with its keys, each checked against the constructor's annotation.
 
     Keys in `spare` are dropped if it has no use for them. `supplied` fills in arguments that the node leaves null.
     """
-    require(
-        isinstance(node, dict) and "_target_" in node,
-        f"{group} must be one of the options in configs/{group}.",
-    )
+    require(isinstance(node, dict) and "_target_" in node, f"{group} must be one of the options in configs/{group}.")
     kind = import_named(node["_target_"])
     parameters, hints = inspect.signature(kind).parameters, get_type_hints(kind.__init__)
     for key in node.keys() - {"_target_", *spare, *parameters}:
@@ -63,6 +59,23 @@ def build_rate(node: dict[str, Any] | None, data: Dataset) -> Rate:
     return construct("rate", node, tokens=lambda: data.tokens, stationary=data.frequencies)
 
 
+def _fixed_tokens(node: dict[str, Any] | None) -> int | None:
+    """The vocabulary size, if the rate's own keys decide it."""
+    try:
+        return None if node is None else construct("rate", node).tokens
+    except DdiffError:  # it needs the data, or it is wrong and building it later says why
+        return None
+
+
+def build_data(config: schema.WithModel) -> Dataset:
+    """Data for a new model. The built-in target and a file of ids take their vocabulary size from such a rate."""
+    chosen = replace(config.data, kind="known") if config.data.kind == "auto" else config.data
+    if chosen.tokens is None and (chosen.kind == "tokens" or (chosen.kind == "known" and chosen.path is None)):
+        with quiet():
+            chosen = replace(chosen, tokens=_fixed_tokens(config.rate))
+    return open_data(chosen)
+
+
 def build_sampler(config: schema.WithModel) -> Sampler:
     return construct("sampler", config.sampler, (*SHARED_OPTIONS, *DRAW_OPTIONS))
 
@@ -78,11 +91,7 @@ def build_span(config: schema.WithModel, default: Span) -> Span:
 
 def data_changes(config: DataConfig) -> dict[str, Any]:
     """The keys that differ from their defaults, in a `data` node that names no kind."""
-    return {
-        key: value
-        for key, value in asdict(config).items()
-        if key != "kind" and value != getattr(DataConfig, key)
-    }
+    return {key: value for key, value in asdict(config).items() if key != "kind" and value != getattr(DataConfig, key)}
 
 
 def model_data(config: schema.WithModel, model: Model, training: bool = False) -> Dataset:
@@ -93,8 +102,8 @@ def model_data(config: schema.WithModel, model: Model, training: bool = False) -
             return own_data(model)
         if model.target is not None and set(changes) == {"length"}:
             return KnownData(model.target.with_length(changes["length"]), model.vocabulary)
-        require(model.data, "This model does not record its kind of data. Give data= too.")
-        chosen = replace(model.data or chosen, **changes)
+        require(model.data or model.target, "This model does not record its kind of data. Give data= too.")
+        chosen = replace(model.data or DataConfig("known"), **changes)
     if chosen.kind != "known" or chosen.path is None:
         tokens = chosen.tokens or (model.rate.tokens if chosen.kind == "known" else None)
         chosen = replace(chosen, length=chosen.length or model.length, tokens=tokens)
@@ -103,13 +112,9 @@ def model_data(config: schema.WithModel, model: Model, training: bool = False) -
     split_given = {"valid_fraction", "test_fraction", "valid_documents"} & set(changes)
     data = open_data(chosen, model.vocabulary, None if training or split_given else model.digest or "")
     if data.digest == model.digest and model.data and not split_given:  # the training data: keep its split
-        split = {
-            key: getattr(model.data, key) for key in ("valid_fraction", "test_fraction", "valid_documents")
-        }
+        split = {key: getattr(model.data, key) for key in ("valid_fraction", "test_fraction", "valid_documents")}
         data = (
-            data
-            if split.items() <= asdict(chosen).items()
-            else open_data(replace(chosen, **split), model.vocabulary)
+            data if split.items() <= asdict(chosen).items() else open_data(replace(chosen, **split), model.vocabulary)
         )
     return data
 
@@ -121,9 +126,7 @@ def check_same_rate(config: schema.WithModel, model: Model) -> None:
         same = given.states == own.states and all(
             getattr(given, key).allclose(getattr(own, key)) for key in ("exit_rates", "stationary")
         )
-        require(
-            same, "The checkpoint was trained with another rate, and a score only fits its own. Drop rate=."
-        )
+        require(same, "The checkpoint was trained with another rate, and a score only fits its own. Drop rate=.")
 
 
 def build_model(config: schema.WithOracle, default: str | None = None) -> Model:
@@ -132,14 +135,12 @@ def build_model(config: schema.WithOracle, default: str | None = None) -> Model:
     if config.oracle is None:
         path = config.checkpoint or default
         require(path, "Give checkpoint= (a run's out will do), or oracle= with a known target's file.")
-        model = load(str(path), config.device, precision=config.precision)
+        model = load(str(path), config.device, precision=config.precision or inference_precision(config.device))
         check_same_rate(config, model)
     else:
         data: Dataset | None = None
         if config.data.kind != "auto" or config.oracle == "data":
-            data = open_data(
-                replace(config.data, kind="known") if config.data.kind == "auto" else config.data
-            )
+            data = build_data(config)
         target = data.target if data and config.oracle == "data" else load_target(config.oracle)
         if target is None:
             raise DdiffError("oracle=data needs a known target: data=known, or data.markov=true.")

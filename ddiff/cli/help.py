@@ -18,7 +18,7 @@ COMMANDS = {  # what it does, its main keys, an example
         f"""{DATA_KEYS}
   rate=absorbing        or uniform, marginal, hypercube, lattice, gaussian, custom (rate.path=)
   model=tiny            or micro, mini, small, medium; model.parameterization=posterior or direct
-  train.steps=1000      with train.batch_size= (global), train.checkpoint_every=500, eval.every=
+  train.steps=N         with train.batch_size= (global), train.checkpoint_every=500, eval.every=
   logger=wandb          also log there; offline without a key
   checkpoint=PATH       fine-tune this model
   recipe=NAME           text8, openwebtext, pretrained_text, pretrained_known""",
@@ -86,12 +86,12 @@ Every command takes out=DIR, seed=N and device=auto|cpu|cuda.
 
 
 def overview() -> str:
-    lines = "\n".join(
-        f"  {name:<10}{summary.split('. ')[0].rstrip('.')}" for name, (summary, _, _) in COMMANDS.items()
-    )
+    lines = "\n".join(f"  {name:<10}{summary.split('. ')[0].rstrip('.')}" for name, (summary, _, _) in COMMANDS.items())
     return f"usage: ddiff COMMAND [key=value ...]\n\n{lines}\n\n{COMMON}\nddiff COMMAND --help shows its main keys."
 
 
 def command_help(name: str) -> str:
     summary, keys, example = COMMANDS[name]
-    return f"usage: ddiff {name} [key=value ...]\n\n{summary}\n\n{keys}\n\n{COMMON}\n\nExample:\n  ddiff {name} {example}"
+    return (
+        f"usage: ddiff {name} [key=value ...]\n\n{summary}\n\n{keys}\n\n{COMMON}\n\nExample:\n  ddiff {name} {example}"
+    )

@@ -47,13 +47,9 @@ def _run(command: str, config: DictConfig, out: Path) -> None:
     above = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     require(above.is_dir() and os.access(above, os.W_OK), f"out={out} cannot be written.")
     try:
-        importlib.import_module(f"ddiff.cli.commands.{command}{'_' * keyword.iskeyword(command)}").run(
-            settings
-        )
+        importlib.import_module(f"ddiff.cli.commands.{command}{'_' * keyword.iskeyword(command)}").run(settings)
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(
-            error
-        ):
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(error):
             raise
         raise DdiffError(
             "Out of memory. Lower the batch size, raise train.accumulate, or use a smaller model."
@@ -72,9 +68,7 @@ def _swept_values(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     listed = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
     parsed = OverridesParser.create().parse_overrides(listed + [text for text in overrides if "=" in text])
     keys = [
-        key
-        for key, override in {item.key_or_group: item for item in parsed}.items()
-        if override.is_sweep_override()
+        key for key, override in {item.key_or_group: item for item in parsed}.items() if override.is_sweep_override()
     ]
     values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}
     return {key: str(value) if OmegaConf.is_config(value) else value for key, value in values.items()}
@@ -92,9 +86,7 @@ def run_in_sweep(command: str, config: DictConfig, overrides: list[str]) -> None
     swept = _swept_values(config, overrides)
     out = on_first(lambda: Path(config.out).expanduser() / folder_name(swept))
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    settings = json.loads(
-        json.dumps({key: value for key, value in plain.items() if key not in ("out", "device")})
-    )
+    settings = json.loads(json.dumps({key: value for key, value in plain.items() if key not in ("out", "device")}))
     job = {"command": command, "number": HydraConfig.get().job.num, "swept": swept, "config": settings}
     before = on_first(lambda: read_json(out / "job.json") if (out / "job.json").exists() else {})
 
@@ -124,7 +116,4 @@ def summarize(out: Path, began: float) -> None:
     log.info(f"\n{summary}\n\nWritten to {out}")
     jobs = [read_json(path) for path in out.glob("*/job.json")]
     failed = sum(job["status"] != "finished" and job["time"] >= began for job in jobs)
-    require(
-        not failed,
-        f"{failed} of the sweep's {len(jobs)} jobs did not finish. The same command runs those again.",
-    )
+    require(not failed, f"{failed} of the sweep's {len(jobs)} jobs did not finish. The same command runs those again.")

@@ -60,9 +60,7 @@ def launch(command: str, arguments: list[str]) -> None:
         not (launched() and "hydra/launcher" in keys),
         "Under torchrun, every worker would launch the sweep. Drop one of the two.",
     )
-    given = [
-        argument.partition("=")[2] for key, argument in zip(keys, arguments, strict=True) if key == "out"
-    ]
+    given = [argument.partition("=")[2] for key, argument in zip(keys, arguments, strict=True) if key == "out"]
     out = given[-1] if given else _fresh_folder(command)
     sweeping = bool(SWEEP_FLAGS & set(arguments)) or "experiment" in keys or "hydra/launcher" in keys
     overrides = [

@@ -67,7 +67,7 @@ class Train(WithModel):
 @dataclass
 class WithOracle(WithModel):
     oracle: str | None = None
-    precision: str = "auto"
+    precision: str | None = None
 
 
 @dataclass

@@ -87,8 +87,5 @@ def open_text(path: Path, encoding: str | None = None) -> Iterator[IO[str]]:
         name = codecs.lookup(encoding or detect_encoding(path)).name
     except LookupError:
         raise DdiffError(f"data.encoding={encoding} is not an encoding that Python knows.") from None
-    with (
-        _reading(path),
-        io.TextIOWrapper(_open_bytes(path), "utf-8-sig" if name == "utf-8" else name) as file,
-    ):
+    with _reading(path), io.TextIOWrapper(_open_bytes(path), "utf-8-sig" if name == "utf-8" else name) as file:
         yield file

@@ -23,9 +23,7 @@ def resolve_device(name: Device = "auto") -> torch.device:
     if device.type == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count()
-    require(
-        (device.index or 0) < count, f"device={name}, but PyTorch sees {count} CUDA devices. Use device=cpu."
-    )
+    require((device.index or 0) < count, f"device={name}, but PyTorch sees {count} CUDA devices. Use device=cpu.")
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 
@@ -39,6 +37,11 @@ def resolve_precision(name: str, device: torch.device) -> torch.dtype:
     else:
         native = torch.cpu._is_avx512_bf16_supported()
     return torch.bfloat16 if native else torch.float32
+
+
+def inference_precision(device: Device, on_cuda: str = "auto") -> str:
+    """A CPU samples and evaluates in float32, so that its figures do not depend on its model."""
+    return on_cuda if resolve_device(device).type == "cuda" else "float32"
 
 
 def chunk_elements(device: torch.device) -> int:

@@ -18,18 +18,14 @@ def _plain_log_labels(axis: Any) -> None:
     if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), ticker.LogLocator):
         low, high = sorted(axis.get_view_interval())
         axis.set_major_locator(
-            ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
-            if high > 6 * low
-            else ticker.MaxNLocator(5)
+            ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)) if high > 6 * low else ticker.MaxNLocator(5)
         )
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(ticker.NullLocator())
 
 
 @contextmanager
-def figure(
-    path: Path, panels: int = 1, columns: int = 3, size: tuple[float, float] = (5, 3.8)
-) -> Iterator[list[Any]]:
+def figure(path: Path, panels: int = 1, columns: int = 3, size: tuple[float, float] = (5, 3.8)) -> Iterator[list[Any]]:
     """Yield the axes of a figure that is saved at `path` afterwards. `size` is one panel's, in inches."""
     import matplotlib
     from matplotlib.figure import Figure

@@ -66,10 +66,7 @@ def categorical(weights: Tensor, u: Tensor) -> Tensor:
     if size <= 4 * BLOCK:
         return _invert(weights, u)[0]
     whole = size - size % BLOCK
-    sums = [
-        weights[..., :whole].unflatten(-1, (-1, BLOCK)).sum(-1),
-        weights[..., whole:].sum(-1, keepdim=True),
-    ]
+    sums = [weights[..., :whole].unflatten(-1, (-1, BLOCK)).sum(-1), weights[..., whole:].sum(-1, keepdim=True)]
     block, within = _invert(torch.cat(sums, -1), u)
     members = block[..., None] * BLOCK + torch.arange(BLOCK, device=u.device)
     inside = weights.gather(-1, members.clamp(max=size - 1)) * (members < size)

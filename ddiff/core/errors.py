@@ -4,7 +4,8 @@ import difflib
 import importlib
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -37,6 +38,16 @@ def require_counts(prefix: str, **counts: int | None) -> None:
     for key, value in counts.items():
         valid = value is None or (isinstance(value, int) and value >= 1)
         require(valid, f"{prefix}{key} must be a whole number of at least 1, not {value!r}.")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back notices that a later step will give again."""
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
 
 
 def first_line(error: BaseException) -> str:

@@ -51,10 +51,7 @@ class Dataset(ABC):
 
     def frequencies(self) -> Tensor:
         """The law of a token at a random position, kept positive by one extra count for each."""
-        counts = (
-            torch.bincount(self.batch(0, max(1, BLOCK // self.length), 0).flatten(), minlength=self.tokens)
-            + 1
-        )
+        counts = torch.bincount(self.batch(0, max(1, BLOCK // self.length), 0).flatten(), minlength=self.tokens) + 1
         return counts.double() / counts.sum()
 
 
@@ -101,9 +98,7 @@ class Windows:
 
     def blocks(self) -> Iterator[np.ndarray]:
         size = max(1, BLOCK // self.length)
-        return (
-            self.take(np.arange(start, min(start + size, len(self)))) for start in range(0, len(self), size)
-        )
+        return (self.take(np.arange(start, min(start + size, len(self)))) for start in range(0, len(self), size))
 
     def shuffled(self, start: int, count: int, seed: int, shifted: bool) -> Tensor:
         """A stretch of the endless run of epochs, each in its own order and, if `shifted`, cut at its own places."""

@@ -21,10 +21,7 @@ def build_target(description: dict[str, Any]) -> Target:
     kind = KINDS[description["kind"]]
     parameters = inspect.signature(kind).parameters
     for name, parameter in parameters.items():
-        require(
-            name in description or parameter.default is None,
-            f'A {description["kind"]} target needs "{name}".',
-        )
+        require(name in description or parameter.default is None, f'A {description["kind"]} target needs "{name}".')
     return kind(**{name: description[name] for name in parameters if name in description})
 
 
@@ -41,13 +38,10 @@ def load_target(path: PathLike) -> Target:
 
 
 def _check_tokens(tokens: int) -> None:
-    require(
-        2 <= tokens <= MAX_CHAIN_TOKENS,
-        f"A Markov target needs 2 to {MAX_CHAIN_TOKENS:,} tokens, not {tokens:,}.",
-    )
+    require(2 <= tokens <= MAX_CHAIN_TOKENS, f"A Markov target needs 2 to {MAX_CHAIN_TOKENS:,} tokens, not {tokens:,}.")
 
 
-def counting_chain(tokens: int = 4, length: int = 4) -> Markov:
+def counting_chain(tokens: int, length: int) -> Markov:
     """The built-in target. It starts low more often than high, and mostly counts upward, modulo `tokens`."""
     _check_tokens(tokens)
     identity, initial = np.eye(tokens), 1 / np.arange(1, tokens + 1)

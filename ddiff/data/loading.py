@@ -53,14 +53,9 @@ def _cache_entry(config: DataConfig, vocabulary: Vocabulary | None) -> Path:
 
 def _open_prepared(folder: Path) -> Prepared:
     summary = read_json(folder / "prepared.json")
-    require(
-        summary.get("format_version") == FORMAT_VERSION, f"{folder} was prepared by a newer ddiff. Upgrade."
-    )
+    require(summary.get("format_version") == FORMAT_VERSION, f"{folder} was prepared by a newer ddiff. Upgrade.")
     array = map_array(existing_file(folder / "tokens.npy"))
-    require(
-        list(array.shape) == summary["shape"],
-        f"{folder} is damaged: tokens.npy does not match prepared.json.",
-    )
+    require(list(array.shape) == summary["shape"], f"{folder} is damaged: tokens.npy does not match prepared.json.")
     return array, Vocabulary.from_description(read_json(folder / "vocabulary.json")), summary
 
 
@@ -70,9 +65,7 @@ def _reusable(entry: Path, vocabulary: Vocabulary | None) -> Prepared | None:
     for folder in [entry] + ([Path(pointer.read_text("utf-8"))] if pointer.exists() else []):
         with contextlib.suppress(DdiffError):
             _, found, summary = prepared = _open_prepared(folder)
-            if summary["key"] == entry.name and (
-                vocabulary is None or vocabulary.describe() == found.describe()
-            ):
+            if summary["key"] == entry.name and (vocabulary is None or vocabulary.describe() == found.describe()):
                 log.info(f"Reusing the tokens in {folder}")
                 return prepared
     return None
@@ -113,9 +106,7 @@ def _corpus(config: DataConfig, vocabulary: Vocabulary | None, held_out_unless: 
     if folder := _prepared_folder(config):
         array, found, summary = _open_prepared(folder)
         same = vocabulary is None or vocabulary.describe() == found.describe()
-        require(
-            same, f"{folder} was prepared with another vocabulary than the model's. Give the original files."
-        )
+        require(same, f"{folder} was prepared with another vocabulary than the model's. Give the original files.")
         inherited = ["length", "valid_fraction", "test_fraction"]
         unset = [key for key in inherited if getattr(config, key) == getattr(DataConfig, key)]
         config = replace(config, **{key: summary["config"][key] for key in unset})
@@ -132,12 +123,9 @@ def _corpus(config: DataConfig, vocabulary: Vocabulary | None, held_out_unless: 
 
 def _known(config: DataConfig) -> Target:
     if config.path is None:
-        return counting_chain(config.tokens or 4, config.length or 4)
+        return counting_chain(config.tokens or 3, config.length or 4)
     target = load_target(config.path)
-    require(
-        config.tokens in (None, target.tokens),
-        f"{config.path} has {target.tokens} tokens, not {config.tokens}.",
-    )
+    require(config.tokens in (None, target.tokens), f"{config.path} has {target.tokens} tokens, not {config.tokens}.")
     return target.with_length(config.length or target.length)
 
 
@@ -147,9 +135,7 @@ def _absolute(name: str | None) -> str | None:
     return str(Path(str(name)).expanduser().absolute()) if local else name
 
 
-def open_data(
-    config: DataConfig, vocabulary: Vocabulary | None = None, held_out_unless: str | None = None
-) -> Dataset:
+def open_data(config: DataConfig, vocabulary: Vocabulary | None = None, held_out_unless: str | None = None) -> Dataset:
     """Data whose digest is not `held_out_unless` (where that is given) is held out whole."""
     data: Dataset
     require(config.kind != "auto", "data=auto stands for a checkpoint's data, but there is no checkpoint.")
@@ -173,26 +159,20 @@ def load_data(
     return open_data(DataConfig(kind, None if path is None else os.fspath(path), **options), vocabulary)
 
 
-def prepare(
-    kind: str = "text", path: PathLike | None = None, *, out: PathLike, **options: Any
-) -> dict[str, Any]:
+def prepare(kind: str = "text", path: PathLike | None = None, *, out: PathLike, **options: Any) -> dict[str, Any]:
     """Tokenize into the folder `out`, and return its summary. Loading the same data later reuses it."""
     config, folder = DataConfig(kind, None if path is None else os.fspath(path), **options), Path(out)
     require(
         kind not in ("known", "auto"),
         "A known target needs no preparing. Choose data=text, lines, fasta, csv, tokens or hf.",
     )
-    inside = any(
-        folder.resolve() == file.resolve().parent and file.name == "tokens.npy" for file in _files(config)
-    )
+    inside = any(folder.resolve() == file.resolve().parent and file.name == "tokens.npy" for file in _files(config))
     require(not inside, f"out={out} would overwrite the input. Choose another folder.")
     if kind == "tokens":
         array, vocabulary, _ = _token_file(config, None)
         with atomic(folder / "tokens.npy") as scratch:
             _, digest = write_tokens(scratch, blocks(array), vocabulary.size, array.shape[1:])
-        return write_summary(
-            folder, config, vocabulary, {"shape": list(array.shape), "digest": digest, "key": ""}
-        )
+        return write_summary(folder, config, vocabulary, {"shape": list(array.shape), "digest": digest, "key": ""})
     entry = _cache_entry(config, None)
     summary = tokenize(config, folder, key=entry.name)
     with contextlib.suppress(OSError):  # without a writable cache, data.path=OUT still reuses it

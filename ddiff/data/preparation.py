@@ -17,14 +17,7 @@ from ddiff.core.errors import DdiffError, log, require
 from ddiff.core.files import atomic, write_json
 from ddiff.data.config import DataConfig
 from ddiff.data.readers import Piece, open_pieces
-from ddiff.data.vocabulary import (
-    Characters,
-    Tokenizer,
-    UnknownSymbol,
-    Vocabulary,
-    code_points,
-    open_tokenizer,
-)
+from ddiff.data.vocabulary import Characters, Tokenizer, UnknownSymbol, Vocabulary, code_points, open_tokenizer
 
 FORMAT_VERSION = 1
 RECORD_KINDS = ("lines", "fasta", "csv")
@@ -52,9 +45,7 @@ def _encoded(pieces: Iterable[Piece], tokenizer: Tokenizer) -> Iterator[tuple[Pi
             piece = next(piece for piece in group if piece.text is error.text)
             before = piece.text[: error.offset].split("\n")
             known_column = piece.opens_document or len(before) > 1
-            place = (
-                f"line {piece.line + len(before) - 1}" + f", character {len(before[-1]) + 1}" * known_column
-            )
+            place = f"line {piece.line + len(before) - 1}" + f", character {len(before[-1]) + 1}" * known_column
             raise DdiffError(
                 f"{piece.source}, {place}: the symbol {error.symbol!r} is not in the vocabulary."
             ) from None
@@ -69,17 +60,13 @@ def _find_characters(pieces: Iterable[Piece], separated: bool) -> Characters:
     return Characters(map(chr, np.flatnonzero(seen)))
 
 
-def write_tokens(
-    path: Path, blocks: Iterable[np.ndarray], size: int, row: tuple[int, ...]
-) -> tuple[int, str]:
+def write_tokens(path: Path, blocks: Iterable[np.ndarray], size: int, row: tuple[int, ...]) -> tuple[int, str]:
     """Write blocks of shape [n, *row] as one .npy file. Return the total n and a digest of the tokens."""
     dtype = np.min_scalar_type(size - 1)
     header = {"descr": dtype.str, "fortran_order": False}
     count, digest = 0, hashlib.sha256()
     with path.open("wb") as file:
-        write_array_header_1_0(
-            file, {**header, "shape": (0, *row)}
-        )  # NumPy leaves room for the count to grow
+        write_array_header_1_0(file, {**header, "shape": (0, *row)})  # NumPy leaves room for the count to grow
         for block in blocks:
             data = block.astype(dtype).tobytes()
             file.write(data)
@@ -111,13 +98,11 @@ def _survey_records(
     require(sizes, f"{config.path} holds no records.")
     length = config.length or min(max(sizes), LONGEST_DEFAULT)
     long = sum(count for size, count in sizes.items() if size > length)
-    summary = f"{long:,} of {sizes.total():,} records are longer than data.length={length} (the longest has {max(sizes):,})"
-    require(
-        not long or config.too_long != "error", f"{summary}. Set data.too_long to split, truncate or drop."
+    summary = (
+        f"{long:,} of {sizes.total():,} records are longer than data.length={length} (the longest has {max(sizes):,})"
     )
-    require(
-        long < sizes.total() or config.too_long != "drop", f"{summary}, so data.too_long=drop leaves none."
-    )
+    require(not long or config.too_long != "error", f"{summary}. Set data.too_long to split, truncate or drop.")
+    require(long < sizes.total() or config.too_long != "drop", f"{summary}, so data.too_long=drop leaves none.")
     notices = [f"{summary}; handled by data.too_long={config.too_long}."] * bool(long)
     for notice in notices + [f"Skipped {empty:,} empty records."] * bool(empty):
         log.warning(notice)
@@ -125,9 +110,7 @@ def _survey_records(
     return length, padded, {"records": sizes.total(), "too_long": long, "empty": empty}
 
 
-def _rows(
-    pieces: Iterable[Piece], vocabulary: Vocabulary, length: int, too_long: str
-) -> Iterator[np.ndarray]:
+def _rows(pieces: Iterable[Piece], vocabulary: Vocabulary, length: int, too_long: str) -> Iterator[np.ndarray]:
     for piece, ids in _encoded(pieces, vocabulary.tokenizer):
         if len(ids) > length and too_long != "split":
             ids = ids[: length if too_long == "truncate" else 0]
@@ -149,9 +132,7 @@ def _choose_tokenizer(config: DataConfig, pieces: Callable[[], Iterator[Piece]])
     return tokenizer
 
 
-def tokenize(
-    config: DataConfig, out: Path, vocabulary: Vocabulary | None = None, key: str = ""
-) -> dict[str, Any]:
+def tokenize(config: DataConfig, out: Path, vocabulary: Vocabulary | None = None, key: str = "") -> dict[str, Any]:
     """Write the prepared folder, with a model's `vocabulary` or a new one. Return its summary."""
     pieces = open_pieces(config)
     tokenizer = vocabulary.tokenizer if vocabulary else _choose_tokenizer(config, pieces)
@@ -174,9 +155,7 @@ def tokenize(
     )
 
 
-def write_summary(
-    out: Path, config: DataConfig, vocabulary: Vocabulary, facts: dict[str, Any]
-) -> dict[str, Any]:
+def write_summary(out: Path, config: DataConfig, vocabulary: Vocabulary, facts: dict[str, Any]) -> dict[str, Any]:
     """prepared.json is written last: a folder without it is unfinished."""
     summary = {"format_version": FORMAT_VERSION, "tokens": vocabulary.size, **facts, "config": asdict(config)}
     write_json(out / "vocabulary.json", vocabulary.describe())

@@ -67,10 +67,7 @@ def read_fasta(file: IO[str], source: str, config: DataConfig) -> Iterator[Piece
             continue
         elif not header:
             lost = re.fullmatch("[A-Za-z-]{20,}", text)
-            require(
-                not lost,
-                f"{source}, line {line}: a sequence without a '>' header. Is this FASTA, or data=lines?",
-            )
+            require(not lost, f"{source}, line {line}: a sequence without a '>' header. Is this FASTA, or data=lines?")
         elif bad := re.search(r"[^A-Za-z*.~?\s-]", text):
             raise DdiffError(f"{source}, line {line}: {bad[0]!r} cannot be part of a FASTA sequence.")
         else:
@@ -82,20 +79,14 @@ def read_fasta(file: IO[str], source: str, config: DataConfig) -> Iterator[Piece
 def _find_header(lines: list[str], source: str, column: str | None) -> tuple[int, str, list[str], int]:
     """The header's line index, the delimiter, the column names, and the place of `column` among them."""
     tables = [
-        (
-            index,
-            mark,
-            [cell.strip() for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])],
-        )
+        (index, mark, [cell.strip() for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])])
         for index, line in enumerate(lines)
         for mark in ",;\t|"
     ]
     tables.sort(key=lambda table: -sum(map(bool, table[2])))
     for fold in (str, str.casefold):
         for index, mark, names in tables:
-            places = [
-                place for place, name in enumerate(names) if column and fold(name) == fold(column.strip())
-            ]
+            places = [place for place, name in enumerate(names) if column and fold(name) == fold(column.strip())]
             require(len(places) < 2, f"{source} has {len(places)} columns named {column!r}.")
             if places:
                 return index, mark, names, places[0]
@@ -109,9 +100,7 @@ def read_csv(file: IO[str], source: str, config: DataConfig) -> Iterator[Piece]:
     start = list(itertools.islice(file, HEADER_WITHIN))
     require(start, f"{source} is empty.")
     index, mark, names, place = _find_header(start, source, config.column)
-    rows = csv.reader(
-        itertools.chain(start[index + 1 :], file), delimiter=mark, skipinitialspace=True, strict=True
-    )
+    rows = csv.reader(itertools.chain(start[index + 1 :], file), delimiter=mark, skipinitialspace=True, strict=True)
     line = index + 2
     try:
         for row in rows:
@@ -134,9 +123,7 @@ def builtin_text() -> str:
     from pydoc_data.topics import topics
 
     paragraphs = (" ".join(part.split()) for topic in topics.values() for part in re.split(r"\n\s*\n", topic))
-    return "\n".join(
-        dict.fromkeys(part for part in paragraphs if part and not re.search(r"[-=*~+^]{4}", part))
-    )
+    return "\n".join(dict.fromkeys(part for part in paragraphs if part and not re.search(r"[-=*~+^]{4}", part)))
 
 
 def _open_dataset(config: DataConfig) -> Callable[[], Iterator[Piece]]:
@@ -150,13 +137,8 @@ def _open_dataset(config: DataConfig) -> Callable[[], Iterator[Piece]]:
         else:
             table = datasets.load_dataset(name, config.subset, split=config.split)
     except Exception as error:  # network, format and split errors share no base class
-        raise DdiffError(
-            f"The dataset {name} (split {config.split}) did not load: {first_line(error)}"
-        ) from None
-    require(
-        column in table.column_names,
-        f"{name} has no column {column!r}. {suggestion(column, table.column_names)}",
-    )
+        raise DdiffError(f"The dataset {name} (split {config.split}) did not load: {first_line(error)}") from None
+    require(column in table.column_names, f"{name} has no column {column!r}. {suggestion(column, table.column_names)}")
 
     def pieces() -> Iterator[Piece]:
         texts = (text for batch in table.select_columns(column).iter(256) for text in batch[column])

@@ -75,9 +75,7 @@ class Target(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         moved = copy.copy(self)
-        vars(moved).update(
-            {key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)}
-        )
+        vars(moved).update({key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)})
         return moved
 
 
@@ -87,9 +85,7 @@ class Markov(Target):
     def __init__(self, initial: Any, transition: Any, length: int) -> None:
         self.initial, self.transition = _laws("initial", initial, 1), _laws("transition", transition, 2)
         self.tokens, self.length = len(self.initial), _check_length(length)
-        require(
-            self.transition.shape == (self.tokens,) * 2, f"transition must be {self.tokens} by {self.tokens}."
-        )
+        require(self.transition.shape == (self.tokens,) * 2, f"transition must be {self.tokens} by {self.tokens}.")
 
     @staticmethod
     def _messages(first: Tensor, matrices: Tensor, likelihoods: Tensor) -> Tensor:
@@ -104,9 +100,7 @@ class Markov(Target):
         return messages.masked_fill_(messages < 1e-200, 0).permute(1, 2, 0, 3)
 
     def forecast(self, likelihood: Tensor) -> Tensor:
-        return self._messages(self.initial[None], self.transition[None], likelihood.transpose(0, 1)[:, None])[
-            0
-        ]
+        return self._messages(self.initial[None], self.transition[None], likelihood.transpose(0, 1)[:, None])[0]
 
     def posterior(self, likelihood: Tensor) -> Tensor:
         along = likelihood.transpose(0, 1)
@@ -182,8 +176,7 @@ class Table(Target):
         self.length = _check_length(array.ndim if length is None else length)
         self.tokens = round(array.size ** (1 / self.length))
         require(
-            self.tokens**self.length == array.size
-            and array.shape in [(array.size,), (self.tokens,) * self.length],
+            self.tokens**self.length == array.size and array.shape in [(array.size,), (self.tokens,) * self.length],
             f"probabilities of shape {array.shape} are not a table of S^{self.length} sequences.",
         )
         self.probabilities = _laws("probabilities", array.ravel(), 1)

@@ -123,32 +123,17 @@ class Subwords(Tokenizer):
         return {"kind": "subwords", "definition": self.definition}
 
 
-TOKENIZERS: dict[str, Any] = {
-    "characters": Characters,
-    "bytes": Bytes,
-    "integers": Integers,
-    "subwords": Subwords,
-}
+TOKENIZERS: dict[str, Any] = {"characters": Characters, "bytes": Bytes, "integers": Integers, "subwords": Subwords}
 
 
 def _byte_pairs(vocab: dict[str, int], merges: Path) -> str:
     """The tokenizer.json of a byte-level BPE, such as GPT-2's."""
     require(merges.exists(), "there is no merges.txt beside it.")
-    pairs = [
-        line
-        for line in merges.read_text("utf-8-sig").splitlines()
-        if line and not line.startswith("#version")
-    ]
+    pairs = [line for line in merges.read_text("utf-8-sig").splitlines() if line and not line.startswith("#version")]
     byte_level = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": True, "use_regex": True}
     model = {"type": "BPE", "vocab": vocab, "merges": pairs}
     return json.dumps(
-        {
-            "version": "1.0",
-            "added_tokens": [],
-            "pre_tokenizer": byte_level,
-            "decoder": byte_level,
-            "model": model,
-        }
+        {"version": "1.0", "added_tokens": [], "pre_tokenizer": byte_level, "decoder": byte_level, "model": model}
     )
 
 

@@ -23,9 +23,7 @@ def format_samples(texts: list[str], vocabulary: Vocabulary) -> str:
 
 def preview(texts: list[str], vocabulary: Vocabulary) -> str:
     """Samples for a terminal, where a control character would act as a command."""
-    return re.sub(
-        "[\0-\x08\x0b-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", format_samples(texts, vocabulary)
-    )
+    return re.sub("[\0-\x08\x0b-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", format_samples(texts, vocabulary))
 
 
 def write_samples(out: Path, tokens: np.ndarray, vocabulary: Vocabulary) -> None:

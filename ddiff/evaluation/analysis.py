@@ -27,12 +27,7 @@ def _prescriptions(rho: float, D: float, log_size: float, accuracy: float) -> di
     T = max(1.0, math.log(log_size / accuracy)) / rho
     kappa = accuracy / (D**2 * T)
     return {
-        "tau_leaping": {
-            "T": T,
-            "delta": math.exp(-math.sqrt(T)),
-            "kappa": kappa,
-            "steps": math.ceil(T / kappa),
-        },
+        "tau_leaping": {"T": T, "delta": math.exp(-math.sqrt(T)), "kappa": kappa, "steps": math.ceil(T / kappa)},
         "uniformization": {"T": T, "delta": math.exp(-T), "steps": math.ceil(D * T)},
     }
 

@@ -60,9 +60,7 @@ class Evaluation:
         require_choice("eval.method", self.method, METHODS)
         require(0 < self.effort < math.inf, f"eval.effort must be positive, not {self.effort}.")
         most = MAX_REQUEST // self.data.length
-        require(
-            self.samples is None or 2 <= self.samples <= most, f"eval.samples must be from 2 to {most:,}."
-        )
+        require(self.samples is None or 2 <= self.samples <= most, f"eval.samples must be from 2 to {most:,}.")
         require(self.draws is None or 0 <= self.draws <= most, f"eval.draws must be from 0 to {most:,}.")
         self.score, self.rate, self.length = self.model.score, self.model.rate, self.data.length
         require(
@@ -80,12 +78,8 @@ class Evaluation:
         )
         if self.method == "auto":
             self.method = "data" if not known else "exact" if self._cheap_to_enumerate() else "monte_carlo"
-        self.target = (
-            self.data.target.to(self.rate.device) if self.data.target and self.method != "data" else None
-        )
-        self.enumeration = (
-            Enumeration(self.score, self.target) if self.target and self.method == "exact" else None
-        )
+        self.target = self.data.target.to(self.rate.device) if self.data.target and self.method != "data" else None
+        self.enumeration = Enumeration(self.score, self.target) if self.target and self.method == "exact" else None
 
     def _cheap_to_enumerate(self) -> bool:
         affordable = Workload(self.score, self.length).evaluations(1, self.length) / 100
@@ -111,18 +105,14 @@ class Evaluation:
                 self.enumeration.fill(report, sampler, times)
             else:
                 positions = self.length if self.target else self.workload.scored_positions
-                count, stride = self.workload.paths(
-                    len(times) - 1, positions * (2 if self.target else 1), self.samples
-                )
+                count, stride = self.workload.paths(len(times) - 1, positions * (2 if self.target else 1), self.samples)
                 x0 = self.data.held_out(count, derive_seed(self.seed, "paths"))
-                PathEstimator(self.score, sampler, times, self.target, positions, stride).fill(
-                    report, x0, self.seed
-                )
+                PathEstimator(self.score, sampler, times, self.target, positions, stride).fill(report, x0, self.seed)
         if self.method == "monte_carlo":
             report.notes.append("kl is null: it needs every sequence enumerated.")
         if self.method == "data":
             report.notes.append(
-                "On data, truncation is an upper bound; approximation, bound and kl need the true law, so they are null."
+                "On data, truncation is an upper bound. approximation, bound and kl are null: they need the truth."
             )
         if not sampler.exact and not isinstance(sampler, KernelSampler):
             report.notes.append(f"discretization and bound are null: {report.sampler} has no product kernel.")
@@ -151,8 +141,7 @@ class Evaluation:
                 nats, error = self.enumeration.likelihood_bound(report), 0.0
         else:
             x0 = self.data.held_out(
-                max(self.workload.likelihood_samples(), self.samples or 0),
-                derive_seed(self.seed, "likelihood"),
+                max(self.workload.likelihood_samples(), self.samples or 0), derive_seed(self.seed, "likelihood")
             )
             nats, error = likelihood_bound(score, Span(report.T, report.delta), x0, self.seed)
             real = (x0 != self.data.vocabulary.pad).double().mean().item()
@@ -170,21 +159,12 @@ class Evaluation:
         )
         n = int(min(n, self.data.held_out_size / 3))
         if n < 2:
-            report.notes += ["empirical_kl is null: it needs two draws and six held-out sequences."] * (
-                self.draws != 0
-            )
+            report.notes += ["empirical_kl is null: it needs two draws and six held-out sequences."] * (self.draws != 0)
             return
         drawn = draw(
-            self.score,
-            sampler,
-            span,
-            torch.tensor(FREE, device="cpu").expand(n, self.length),
-            False,
-            self.seed,
+            self.score, sampler, span, torch.tensor(FREE, device="cpu").expand(n, self.length), False, self.seed
         )
-        x0 = self.data.held_out(
-            int(min(self.data.held_out_size, max(8 * n, (1 << 18) // self.length))), self.seed
-        )
+        x0 = self.data.held_out(int(min(self.data.held_out_size, max(8 * n, (1 << 18) // self.length))), self.seed)
         true = self.rate.to("cpu").at(span.delta).draw(x0, uniform(x0.shape, stream(self.seed, "true")))
         fill_empirical(report, drawn.tokens, true, self.rate.states, self.seed)
         report.nfe = drawn.nfe

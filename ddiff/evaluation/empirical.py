@@ -58,9 +58,7 @@ def fill_empirical(report: Report, drawn: Tensor, true: Tensor, states: int, see
     excess, noise, bootstrap = torch.stack(rows).T
     spread = noise.square().mean().item() / 2  # the variance that a perfect sampler's draws would show
     report.empirical_kl, report.noise_floor = excess.mean().item(), 2 * math.sqrt(spread * (1 + 1 / REPEATS))
-    report.stderr["empirical_kl"] = math.sqrt(
-        max(spread, bootstrap.var().item()) + excess.var().item() / REPEATS
-    )
+    report.stderr["empirical_kl"] = math.sqrt(max(spread, bootstrap.var().item()) + excess.var().item() / REPEATS)
     report.window, report.draws = width, n
     report.sample_entropy, report.data_entropy = token_entropy(drawn), token_entropy(true)
     if width < length:

@@ -88,20 +88,17 @@ class PathEstimator:
         if self.target:
             # With the term above, this is the log ratio of the true step to the product of its positions' laws.
             top, bottom = (
-                self.target.log_evidence(likelihood(step.rate, *at))
-                for at in ((x, step.t), (x_next, step.t_next))
+                self.target.log_evidence(likelihood(step.rate, *at)) for at in ((x, step.t), (x_next, step.t_next))
             )
             totals[:, 0] += bottom - top + step.P_h.entry(x, x_next).log().sum(1)
         return totals
 
     def run(self, x0: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Sums of (integral, step cost, epsilon, truncation): over the steps of each path, and over the paths at each step."""
+        """Sums of (integral, step cost, epsilon, truncation): for each path, and for each step."""
         rate, steps = self.score.rate, len(self.times) - 1
         scored = choose_positions(x0, self.positions, generator)
         phase = (uniform((len(x0),), generator) * self.stride).long()
-        by_path, by_step = (
-            torch.zeros(size, 4, dtype=torch.float64, device=x0.device) for size in (len(x0), steps)
-        )
+        by_path, by_step = (torch.zeros(size, 4, dtype=torch.float64, device=x0.device) for size in (len(x0), steps))
         x = rate.at(self.times[-1]).draw(x0, uniform(x0.shape, generator))
         for index, pair in reversed(list(enumerate(pairwise(self.times)))):
             step, x_next = Step(rate, *pair), x

@@ -76,17 +76,11 @@ class Enumeration:
         true = Analytic().kernel(self.truth.at(step.t), step).law()
         noising = _entropy(step.P_h.column(torch.arange(self.rate.states, device=x.device)))
         entropy = (
-            _entropy(self.marginal(step.t_next))
-            - _entropy(self.marginal(step.t))
-            + self.mean(step.t_next, noising[x])
+            _entropy(self.marginal(step.t_next)) - _entropy(self.marginal(step.t)) + self.mean(step.t_next, noising[x])
         )
         cost = -self.mean(step.t, torch.xlogy(true, kernel)) - entropy.item()
         if cost == math.inf and notes == []:
-            n, i, y = (
-                ((true > 0) & (kernel == 0) & (self.marginal(step.t) > 0)[:, None, None])
-                .nonzero()[0]
-                .tolist()
-            )
+            n, i, y = ((true > 0) & (kernel == 0) & (self.marginal(step.t) > 0)[:, None, None]).nonzero()[0].tolist()
             notes.append(forbidden_move(step.t, step.t_next, int(x[n, i]), y))
         return cost
 
@@ -112,20 +106,14 @@ class Enumeration:
             report.approximation = float(errors.sum())
             report.profile = {"t": times, "approximation": errors.tolist()}
             if sampler.exact:
-                law, report.discretization, report.bound = (
-                    solved,
-                    0.0,
-                    report.truncation + report.approximation,
-                )
+                law, report.discretization, report.bound = (solved, 0.0, report.truncation + report.approximation)
             elif isinstance(sampler, GridSampler):
                 law, costs, epsilon = self.prior(T), [], 0.0
                 causes: list[str] = []
                 for index, step in enumerate(Step(self.rate, *pair) for pair in pairwise(times)):
                     law = None if law is None else sampler.push(self.model, law, step)
                     epsilon += step.h * self.score_error(step.t)
-                    costs += (
-                        [self.step_cost(sampler, step, causes)] if isinstance(sampler, KernelSampler) else []
-                    )
+                    costs += [self.step_cost(sampler, step, causes)] if isinstance(sampler, KernelSampler) else []
                     update(index + 1)
                 report.theory["epsilon"] = epsilon
                 report.notes += causes
@@ -145,9 +133,4 @@ class Enumeration:
     def likelihood_bound(self, report: Report) -> float:
         """The mean bound on -log q(x0): the data's entropy, the path's KL, and that of the denoising step."""
         last = self.step_cost(Analytic(), Step(self.rate, report.delta, 0.0)) if report.delta else 0.0
-        return (
-            _entropy(self.marginal(0.0)).item()
-            + (report.truncation or 0)
-            + (report.approximation or 0)
-            + last
-        )
+        return _entropy(self.marginal(0.0)).item() + (report.truncation or 0) + (report.approximation or 0) + last

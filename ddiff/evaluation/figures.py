@@ -30,9 +30,7 @@ def _bars(axes: Any, report: Report) -> None:
     errors = np.nan_to_num([report.stderr.get(key, 0) for key in keys])
     axes.barh(keys, sizes, xerr=errors if errors.any() else None, color=[COLOURS[key] for key in keys])
     for row, (value, size, error) in enumerate(zip(values, sizes, errors, strict=True)):
-        axes.annotate(
-            number(value), (max(size + error, 0), row), (4, 0), textcoords="offset points", va="center"
-        )
+        axes.annotate(number(value), (max(size + error, 0), row), (4, 0), textcoords="offset points", va="center")
     steps = f", {report.steps} steps" if report.steps else ""
     axes.set(xlabel="nats per sequence", title=f"Error budget: {report.sampler}{steps} ({report.method})")
     axes.margins(x=0.25)
@@ -98,12 +96,7 @@ def plot_training(path: Path, records: Sequence[dict[str, Any]]) -> None:
 def plot_grids(path: Path, grids: dict[str, Sequence[float]]) -> None:
     with figure(path, size=(6, 4)) as (axes,):
         for label, times in grids.items():
-            axes.plot(
-                [t or math.nan for t in times],
-                marker="o" if len(times) < 70 else "",
-                markersize=4,
-                label=label,
-            )
+            axes.plot([t or math.nan for t in times], marker="o" if len(times) < 70 else "", markersize=4, label=label)
         axes.set(yscale="log", xlabel="step", ylabel="noise t", title="Time grids")
         axes.locator_params(axis="x", integer=True)
         axes.legend()

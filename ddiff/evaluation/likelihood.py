@@ -23,10 +23,7 @@ STRAY = 1e-6  # a direct score's denoising step can rule a token out, so this mu
 def batch_limit(score: Score, length: int) -> int:
     """Sequences at once, when each may have its own time."""
     return max(
-        1,
-        min(
-            default_batch_size(score, length), chunk_elements(score.rate.device) // score.rate.transition_size
-        ),
+        1, min(default_batch_size(score, length), chunk_elements(score.rate.device) // score.rate.transition_size)
     )
 
 
@@ -48,9 +45,7 @@ def over_positions(
     totals = torch.zeros(*x.shape, width, dtype=torch.float64, device=x.device)
     pieces, ahead = tee(row_pieces(score.rate, x, t))
     for (rows, P), logits in zip(pieces, score.piece_logits(features, ahead), strict=True):
-        totals[rows] = value(score.local(logits.double(), x[rows], P), rows).reshape(
-            *logits.shape[:-1], width
-        )
+        totals[rows] = value(score.local(logits.double(), x[rows], P), rows).reshape(*logits.shape[:-1], width)
     return totals.sum(1) * (length / x.shape[1])
 
 
@@ -59,11 +54,7 @@ def _denoising(score: Score, x0: Tensor, x: Tensor, delta: float) -> Tensor:
 
     def cross_entropy(local: LocalScore, rows: Rows) -> Tensor:
         log_p = Analytic().kernel(local, step).log_probability(x0[rows])
-        return (
-            -log_p
-            if score.gives_posterior
-            else -(log_p.exp() * (1 - STRAY) + STRAY / score.rate.tokens).log()
-        )
+        return -log_p if score.gives_posterior else -(log_p.exp() * (1 - STRAY) + STRAY / score.rate.tokens).log()
 
     return over_positions(score, x, delta, cross_entropy)[:, 0]
 
@@ -83,14 +74,12 @@ def likelihood_bound(
         clean, t, weight = (part.to(rate.device) for part in batches[index])
         generator = stream(seed, "likelihood", index, device=rate.device)
         x = rate.at(t[:, None]).draw(clean, uniform(clean.shape, generator))
-        path = weight * over_positions(score, x, t, lambda local, rows: local.loss(clean[rows]))[
-            :, 0
-        ] + prior[clean].sum(1)
+        path = weight * over_positions(score, x, t, lambda local, rows: local.loss(clean[rows]))[:, 0] + prior[
+            clean
+        ].sum(1)
         few = clean[: max(2, len(clean) // 4)]  # the last step is small, so fewer sequences serve it
         x = rate.at(span.delta).draw(few, uniform(few.shape, generator))
-        return path.cpu(), _denoising(score, few, x, span.delta).cpu() if span.delta else few[
-            :, 0
-        ].double().cpu() * 0
+        return path.cpu(), _denoising(score, few, x, span.delta).cpu() if span.delta else few[:, 0].double().cpu() * 0
 
     with score.frozen():
         path, last = map(torch.cat, zip(*share(run, range(len(batches))), strict=True))

@@ -112,9 +112,7 @@ class Planner:
         usual = evaluation.times(
             sampler
             if same
-            else replace(
-                sampler, steps=steps, kappa=None, grid="auto" if sampler.given_times else sampler.grid
-            )
+            else replace(sampler, steps=steps, kappa=None, grid="auto" if sampler.given_times else sampler.grid)
         )
         planned = self.grid(steps) or usual
         costs = step_costs(evaluation, sampler, [*pairwise(usual), *pairwise(planned)], "check")
@@ -141,17 +139,13 @@ class Planner:
             evaluation.method,
             **{key: getattr(chosen, key) for key in figures},
             stderr={**chosen.stderr, "gain": error if better else 0.0},
-            default={
-                "grid": usual,
-                **{key: getattr(default, key) for key in figures},
-                "stderr": default.stderr,
-            },
+            default={"grid": usual, **{key: getattr(default, key) for key in figures}, "stderr": default.stderr},
             uniformization_nfe=evaluation.uniformization_cost(self.span),
             notes=[note for note in chosen.notes if "infinite" in note],
         )
 
     def fewest(self, tolerance: float, measure: str) -> Plan:
-        """Bracket the step count, guided by the measure's order in 1 / steps. An estimate passes with its error added."""
+        """Bracket the step count, guided by the measure's order. An estimate must pass with its error added."""
         failed, best, steps = 0, None, 16
         slack = 1.0 if self.evaluation.enumeration else 1.15  # estimates cannot tell closer counts apart
         while best is None or best.steps > max(failed + 1, failed * slack):
@@ -161,16 +155,14 @@ class Planner:
             failed, best = (failed, found) if value <= tolerance else (steps, best)
             require(
                 failed < MAX_STEPS,
-                f"Even {MAX_STEPS} steps leave {measure} at {value:.3g}. Raise tolerance, or use sampler=uniformization.",
+                f"Even {MAX_STEPS} steps leave {measure} at {value:.3g}. Raise tolerance, or use uniformization.",
             )
             ratio = np.clip(max(value, 0) / tolerance if math.isfinite(value) else 8, 1 / 8, 16) ** (
                 0.5 if measure == "kl" else 1
             )
             steps = int(
                 np.clip(
-                    math.ceil(steps * ratio),
-                    max(failed + 1, failed * slack),
-                    best.steps - 1 if best else MAX_STEPS,
+                    math.ceil(steps * ratio), max(failed + 1, failed * slack), best.steps - 1 if best else MAX_STEPS
                 )
             )
             steps = min(steps, max(failed + 1, int(best.steps / slack))) if best else steps
@@ -196,9 +188,7 @@ def plan(
     """
     chosen = make_sampler(sampler, **options)
     if not isinstance(chosen, KernelSampler):
-        raise DdiffError(
-            f"{sampler_name(chosen)} has no step kernel to plan for. Use tau_leaping, euler or analytic."
-        )
+        raise DdiffError(f"{sampler_name(chosen)} has no step kernel to plan for. Use tau_leaping, euler or analytic.")
     require(tolerance is None or tolerance > 0, f"tolerance must be positive, not {tolerance}.")
     require_choice("measure", measure, ("discretization", "kl"))
     evaluation = Evaluation(model, as_dataset(model, data), method, effort, samples, seed=seed)
@@ -207,12 +197,7 @@ def plan(
     planner = Planner(evaluation, chosen, steps if tolerance is None else 1)
     result = planner.plan(steps) if tolerance is None else planner.fewest(tolerance, measure)
     if out is not None:
-        grids = {
-            "default": result.default["grid"],
-            **({} if result.kept_default else {"planned": result.grid}),
-        }
-        on_first(
-            lambda: write_json(Path(out) / "plan.json", {"format_version": PLAN_VERSION, **asdict(result)})
-        )
+        grids = {"default": result.default["grid"], **({} if result.kept_default else {"planned": result.grid})}
+        on_first(lambda: write_json(Path(out) / "plan.json", {"format_version": PLAN_VERSION, **asdict(result)}))
         on_first(lambda: plot_grids(Path(out) / "plan.png", grids))
     return result

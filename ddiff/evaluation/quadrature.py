@@ -36,10 +36,7 @@ class Panel:
     def weights_above(self, t: float) -> np.ndarray:
         """Weights of the nodes for the integral over the part of the panel above t."""
         z = np.clip(2 * (self.top - math.log(max(t, 1e-300))) / self.width - 1, -1, 1)
-        return (
-            np.polynomial.legendre.legval(z, np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1))
-            * self.slopes
-        )
+        return np.polynomial.legendre.legval(z, np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1)) * self.slopes
 
 
 def interpolation(z: np.ndarray) -> np.ndarray:

@@ -70,11 +70,11 @@ class Report:
         total = (self.bits_per_token or 0) * math.log(2) * self.length
         network = f"The network's own error shows only in bits_per_token: to lower that, {REMEDIES['approximation']}."
         if known[term] <= 2 * self.stderr.get(term, 0):
-            return f"The largest measured term is {term} ({size}), within its noise (eval.effort sharpens it). {network}"
-        if known[term] < NEGLIGIBLE * total:
             return (
-                f"The largest measured term is {term} ({size}), under 1% of the likelihood bound. {network}"
+                f"The largest measured term is {term} ({size}), within its noise (eval.effort sharpens it). {network}"
             )
+        if known[term] < NEGLIGIBLE * total:
+            return f"The largest measured term is {term} ({size}), under 1% of the likelihood bound. {network}"
         return f"The largest measured term is {term} ({size}): {remedy}."
 
     def to_dict(self) -> dict[str, Any]:
@@ -84,15 +84,7 @@ class Report:
 
     def scalars(self) -> dict[str, float | None]:
         """The figures that a training log keeps."""
-        keys = (
-            *TERMS,
-            "bound",
-            "kl",
-            "empirical_kl",
-            "sample_entropy",
-            "bits_per_token",
-            "bits_per_real_token",
-        )
+        keys = (*TERMS, "bound", "kl", "empirical_kl", "sample_entropy", "bits_per_token", "bits_per_real_token")
         values = {key: value for key in keys if (value := getattr(self, key)) is not None}
         return strict({**values, **{f"stderr/{key}": value for key, value in self.stderr.items()}})
 

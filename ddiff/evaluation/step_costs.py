@@ -22,9 +22,7 @@ ENOUGH_ROWS = 1 << 15
 ROWS_A_KERNEL = 0.3  # a kernel's log probability takes about this share of a fully scored row
 
 
-def _on_paths(
-    evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[Pair], x0: Tensor, seed: int
-) -> Tensor:
+def _on_paths(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[Pair], x0: Tensor, seed: int) -> Tensor:
     """The log ratio of each step's true probability given x0 to the kernel's, for the move that the path made.
 
     Every grid is then judged on the same jumps, so the difference between two grids has little noise.
@@ -39,9 +37,7 @@ def _on_paths(
         leaving[t].append(index)
     costs = torch.zeros(len(x0), len(pairs), dtype=torch.float64, device=x0.device)
     for t, indices in leaving.items():
-        moves = [
-            (step := Step(rate, *pairs[index]), path[step.t_next].gather(1, scored)) for index in indices
-        ]
+        moves = [(step := Step(rate, *pairs[index]), path[step.t_next].gather(1, scored)) for index in indices]
 
         def log_ratios(local: LocalScore, rows: Rows, moves: list[tuple[Step, Tensor]] = moves) -> Tensor:
             ratios, a = [], clean[rows]
@@ -81,9 +77,7 @@ def step_costs(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[P
 
         def run(index: int) -> Tensor:
             update(index)
-            return _on_paths(
-                evaluation, sampler, pairs, batches[index].to(rate.device), derive_seed(seed, index)
-            )
+            return _on_paths(evaluation, sampler, pairs, batches[index].to(rate.device), derive_seed(seed, index))
 
         with progress("costing steps", len(batches)) as update:
             return torch.cat(share(run, range(len(batches))))

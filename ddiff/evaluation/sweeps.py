@@ -50,12 +50,7 @@ class Summary:
         parts = [columns([names, *cells])]
         if self.slopes:
             parts.append(
-                columns(
-                    [
-                        list(self.slopes[0]),
-                        *([number(value) for value in fit.values()] for fit in self.slopes),
-                    ]
-                )
+                columns([list(self.slopes[0]), *([number(value) for value in fit.values()] for fit in self.slopes)])
             )
         unfinished = [
             f"{row['run']}: {row['status']}. {row.get('error') or ''}"
@@ -95,9 +90,7 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
     """One panel a metric, and one line for each setting of the other swept keys. Lines on log axes get a slope."""
     rows = [row for row in summary.rows if row.get(x) is not None and row["status"] == "finished"]
     numeric = all(_is_number(row[x]) for row in rows)
-    others = [
-        key for key in summary.keys if key != x and (x in summary.keys or not _is_number(rows[0].get(key)))
-    ]
+    others = [key for key in summary.keys if key != x and (x in summary.keys or not _is_number(rows[0].get(key)))]
     lines = defaultdict(list)
     for row in sorted(rows, key=lambda row: row[x]) if numeric else rows:
         lines[", ".join(f"{key}={row.get(key)}" for key in others)].append(row)
@@ -109,9 +102,7 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
             log_y = bool(positive) and min(values) >= 0 and max(positive) > 4 * min(positive)
             for index, (label, line) in enumerate(lines.items()):
                 points = [
-                    row
-                    for row in line
-                    if np.isfinite(row.get(metric, np.nan)) and (row[metric] > 0 or not log_y)
+                    row for row in line if np.isfinite(row.get(metric, np.nan)) and (row[metric] > 0 or not log_y)
                 ]
                 at, heights = (
                     [row[x] if numeric else literal(row[x]) for row in points],
@@ -120,12 +111,7 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
                 if log_y and numeric and len(set(at)) > 2:
                     slope = float(np.polyfit(np.log(at) if log_x else np.array(at), np.log(heights), 1)[0])
                     summary.slopes.append(
-                        {
-                            "log of": metric,
-                            "against": f"log {x}" if log_x else x,
-                            "line": label,
-                            "slope": slope,
-                        }
+                        {"log of": metric, "against": f"log {x}" if log_x else x, "line": label, "slope": slope}
                     )
                     label = f"{label} (slope {slope:.2f})".strip()
                 if points:
@@ -165,32 +151,22 @@ def report_runs(
     require(root.is_dir(), f"runs={runs} is not a folder.")
     folders = {file.parent for name in (*RESULTS, "job.json", "metrics.jsonl") for file in root.rglob(name)}
     require(folders, f"{runs} holds no runs: there is no report.json, plan.json or metrics.jsonl below it.")
-    found = sorted(
-        (_read_run(folder, root) for folder in sorted(folders)), key=lambda pair: pair[1].get("number", 0)
-    )
+    found = sorted((_read_run(folder, root) for folder in sorted(folders)), key=lambda pair: pair[1].get("number", 0))
     rows, wishes = [row for row, _ in found], found[0][1].get("config", {}).get("plot", {})
     keys = list(dict.fromkeys(key for _, job in found for key in job.get("swept", {})))
-    available = list(
-        dict.fromkeys(key for row in rows for key in row if key not in ("run", "status", "error", *keys))
-    )
+    available = list(dict.fromkeys(key for row in rows for key in row if key not in ("run", "status", "error", *keys)))
     x, y = x or wishes.get("x"), y or wishes.get("y")
     for name in [*([x] if x else []), *(y or [])] if available else []:
         require_choice("plot", name, keys + available)
     varied = [
-        key
-        for key in SHOWN
-        if key in available and not (key == "steps" and "uniformization_nfe" not in available)
+        key for key in SHOWN if key in available and not (key == "steps" and "uniformization_nfe" not in available)
     ]
     summary = Summary(rows, keys, [key for key in dict.fromkeys([x, *(y or varied)]) if key in available], [])
     if out is None:
         return summary
     names = ["run", *keys, "status", *available, "error"]
     write_csv(Path(out) / "table.csv", [names, *([row.get(name) for name in names] for row in rows)])
-    axes = (
-        [x]
-        if x
-        else [key for key in keys if all(_is_number(row.get(key)) for row in rows)] or keys[:1] or ["run"]
-    )
+    axes = [x] if x else [key for key in keys if all(_is_number(row.get(key)) for row in rows)] or keys[:1] or ["run"]
     for key in axes:
         if metrics := [metric for metric in summary.metrics if metric != key]:
             name = "".join(letter if letter.isalnum() else "_" for letter in key)
@@ -202,10 +178,7 @@ def report_runs(
                 wishes.get("log_x") is not False if log_x is None else log_x,
             )
     if summary.slopes:
-        write_csv(
-            Path(out) / "slopes.csv",
-            [list(summary.slopes[0]), *(list(fit.values()) for fit in summary.slopes)],
-        )
+        write_csv(Path(out) / "slopes.csv", [list(summary.slopes[0]), *(list(fit.values()) for fit in summary.slopes)])
     if records := read_metrics(root / "metrics.jsonl"):
         plot_training(Path(out) / "training.png", records)
     return summary

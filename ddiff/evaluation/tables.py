@@ -44,19 +44,13 @@ def paragraph(text: str) -> str:
 def budget_table(reports: Sequence[Report]) -> str:
     """One column for each sampler. The verdict is the first one's."""
     first = reports[0]
-    rows = [
-        ["", *(report.sampler + (f" ({report.steps})" if report.steps else "") for report in reports), ""]
-    ]
+    rows = [["", *(report.sampler + (f" ({report.steps})" if report.steps else "") for report in reports), ""]]
     for index, (key, meaning) in enumerate(ROWS.items()):
         cells = [number(getattr(report, key), report.stderr.get(key)) for report in reports]
         if index < ALWAYS or set(cells) != {"-"}:
             rows.append([key, *cells, meaning])
-    orders = ", ".join(
-        f"{key} {number(value)}" for key, value in first.theory.items() if isinstance(value, float)
-    )
+    orders = ", ".join(f"{key} {number(value)}" for key, value in first.theory.items() if isinstance(value, float))
     notes = dict.fromkeys(note for report in reports for note in report.notes)
-    title = (
-        f"Error budget in nats per sequence (method {first.method}, T = {first.T:g}, delta = {first.delta:g})"
-    )
+    title = f"Error budget in nats per sequence (method {first.method}, T = {first.T:g}, delta = {first.delta:g})"
     ending = [f"The paper's orders, without constants: {orders}", *(f"Note: {note}" for note in notes)]
     return "\n".join([title, columns(rows), "", *map(paragraph, ending), "", first.verdict])

@@ -8,9 +8,7 @@ from ddiff.rates import Rate
 from ddiff.rates.constants import structure
 from ddiff.sampling import GridSampler, Sampler
 
-ASYMMETRIC = (
-    "The paper's theorems assume a symmetric Q, and this one is not, so their orders are only a guide."
-)
+ASYMMETRIC = "The paper's theorems assume a symmetric Q, and this one is not, so their orders are only a guide."
 
 
 def fill_theory(report: Report, rate: Rate, sampler: Sampler, times: list[float]) -> None:

@@ -19,9 +19,7 @@ SCORED_ENTRIES = 1 << 19  # of one sequence's [d, states]; past this, a random p
 def position_cost(score: Score) -> float:
     """The network's operations for one position. An oracle has no weights, and costs about one more row."""
     modules = (module for module in score.network.modules() if not isinstance(module, nn.Embedding))
-    return 2 * sum(
-        parameter.numel() for module in modules for parameter in module.parameters(False)
-    ) or row_cost(score)
+    return 2 * sum(parameter.numel() for module in modules for parameter in module.parameters(False)) or row_cost(score)
 
 
 def row_cost(score: Score) -> float:
@@ -47,9 +45,7 @@ class Workload:
         """How many times that share of the work runs the network on a sequence and scores `rows` positions."""
         exponentials = 200 * self.score.rate.transition_size**1.5
         return (
-            share
-            * self.work
-            / (self.length * position_cost(self.score) + rows * row_cost(self.score) + exponentials)
+            share * self.work / (self.length * position_cost(self.score) + rows * row_cost(self.score) + exponentials)
         )
 
     def likelihood_samples(self) -> int:

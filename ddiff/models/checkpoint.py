@@ -51,9 +51,7 @@ def describe_rate(rate: Rate) -> dict[str, Any]:
 RATES: dict[str, Any] = {
     "absorbing": Absorbing,
     "uniform": Uniform,
-    "redraw": lambda stationary, speed: Redraw(
-        torch.tensor(stationary, dtype=torch.float64, device="cpu"), speed
-    ),
+    "redraw": lambda stationary, speed: Redraw(torch.tensor(stationary, dtype=torch.float64, device="cpu"), speed),
     "dense": DenseRate,
 }
 
@@ -102,10 +100,7 @@ def write_checkpoint(folder: Path, manifest: dict[str, Any], files: dict[str, Te
 
 def save(model: Model, folder: PathLike) -> None:
     """Write a checkpoint for sampling, evaluation and fine-tuning into a new or empty folder."""
-    require(
-        not isinstance(model.score.network, Oracle),
-        "An oracle has no weights to save: keep its target's file.",
-    )
+    require(not isinstance(model.score.network, Oracle), "An oracle has no weights to save: keep its target's file.")
     write_checkpoint(Path(folder).resolve(), describe(model), {WEIGHTS: model.score.network.state_dict()})
 
 
@@ -126,14 +121,11 @@ def read_checkpoint(folder: Path, *names: str) -> tuple[dict[str, Any], list[Ten
         manifest = read_json(folder / MANIFEST)
         version = int(manifest["format_version"])
     require(
-        version <= FORMAT_VERSION,
-        f"{folder} has format version {version}, from a newer ddiff. Upgrade to load it.",
+        version <= FORMAT_VERSION, f"{folder} has format version {version}, from a newer ddiff. Upgrade to load it."
     )
     with _intact(folder):
         for name in names:
-            require(
-                _sha256(folder / name) == manifest["sha256"][name], f"{name} does not match its checksum."
-            )
+            require(_sha256(folder / name) == manifest["sha256"][name], f"{name} does not match its checksum.")
         return manifest, [load_file(folder / name) for name in names]
 
 
@@ -164,18 +156,14 @@ def load_weights(network: nn.Module, weights: Tensors, source: object) -> None:
     )
     for key in sorted(shapes.keys() | given.keys()):
         found, wanted = given.get(key, "absent"), shapes.get(key, "absent")
-        require(
-            found == wanted,
-            f"The weights in {source} do not fit the network: {key} is {found}, not {wanted}.",
-        )
+        require(found == wanted, f"The weights in {source} do not fit the network: {key} is {found}, not {wanted}.")
     network.load_state_dict(weights)
 
 
 def _load(folder: Path, module: nn.Module | None) -> Model:
     manifest, (weights,) = read_checkpoint(folder, WEIGHTS)
     require(
-        module is not None or manifest.get("network", True),
-        f"{folder} holds your own network: load it with network=.",
+        module is not None or manifest.get("network", True), f"{folder} holds your own network: load it with network=."
     )
     with _intact(folder), torch.random.fork_rng([]):
         arguments = dict(manifest["rate"])

@@ -49,9 +49,7 @@ class Model:
     def to(self, device: Device = "auto", precision: str = "float32") -> "Model":
         """The model on this device. As with a module, the network itself moves."""
         where = resolve_device(device)
-        return replace(
-            self, score=replace(self.score.to(where), precision=resolve_precision(precision, where))
-        )
+        return replace(self, score=replace(self.score.to(where), precision=resolve_precision(precision, where)))
 
     def adjusted(self, temperature: float = 1.0, top_p: float = 1.0, clamp: float | None = None) -> "Model":
         """The same network, with its score sharpened, truncated or clamped."""
@@ -84,8 +82,7 @@ def oracle(
     target = target if isinstance(target, Target) else load_target(target)
     rate = rate or Absorbing(target.tokens)
     require(
-        rate.tokens == target.tokens,
-        f"The rate matrix has {rate.tokens} tokens, but the target has {target.tokens}.",
+        rate.tokens == target.tokens, f"The rate matrix has {rate.tokens} tokens, but the target has {target.tokens}."
     )
     score, vocabulary = Score(Oracle(target, rate), rate), Vocabulary.integers(target.tokens)
     return Model(score, span or Span.default(rate), target.length, vocabulary, target).to(device)
@@ -96,9 +93,7 @@ def _with_mask(model: Model, fixed: Tensor, given: Tensor, mask: Tensor | None) 
     mask = given != FREE if mask is None else torch.as_tensor(mask, device="cpu").bool()
     for name, part in (("given", given), ("fixed", mask)):
         fits = part.shape in (fixed.shape, fixed.shape[1:], (1, model.length))
-        require(
-            fits, f"{name} must have shape {list(fixed.shape)} or [{model.length}], not {list(part.shape)}."
-        )
+        require(fits, f"{name} must have shape {list(fixed.shape)} or [{model.length}], not {list(part.shape)}.")
     valid = (given >= 0) & (given < model.rate.tokens)
     require(
         not given.is_floating_point() and (valid | ~mask).all(),
@@ -116,13 +111,7 @@ def _write(out: Path, model: Model, samples: Samples, facts: dict[str, Any]) -> 
     n, length = samples.tokens.shape
     write_json(
         out / "report.json",
-        {
-            "n": n,
-            "length": length,
-            "nfe": samples.nfe,
-            "sample_entropy": token_entropy(samples.tokens),
-            **facts,
-        },
+        {"n": n, "length": length, "nfe": samples.nfe, "sample_entropy": token_entropy(samples.tokens), **facts},
     )
 
 

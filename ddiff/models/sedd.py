@@ -39,13 +39,9 @@ def _folder(source: PathLike) -> Path:
         return path
     hub = import_extra("huggingface_hub", "hub")
     try:
-        return Path(
-            hub.snapshot_download(str(source), allow_patterns=["*.json", "merges.txt", *WEIGHT_FILES])
-        )
+        return Path(hub.snapshot_download(str(source), allow_patterns=["*.json", "merges.txt", *WEIGHT_FILES]))
     except Exception as error:  # network and hub errors share no base class
-        raise DdiffError(
-            f"{source} is not a folder, and the hub did not give it: {first_line(error)}"
-        ) from None
+        raise DdiffError(f"{source} is not a folder, and the hub did not give it: {first_line(error)}") from None
 
 
 def _read_weights(folder: Path) -> Tensors:
@@ -53,14 +49,10 @@ def _read_weights(folder: Path) -> Tensors:
     if path is None:
         raise DdiffError(f"{folder} holds neither {' nor '.join(WEIGHT_FILES)}.")
     try:
-        weights = (
-            load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
-        )
+        weights = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
         return {key: value.float() for key, value in weights.items()}
     except Exception:  # whatever a damaged or hostile pickle raises
-        raise DdiffError(
-            f"{path} is damaged or holds more than plain tensors. Pickled code is never run."
-        ) from None
+        raise DdiffError(f"{path} is damaged or holds more than plain tensors. Pickled code is never run.") from None
 
 
 def _renamed(weights: Tensors) -> Tensors:
@@ -81,14 +73,10 @@ def _vocabulary(folder: Path, tokenizer: str | None, tokens: int) -> Vocabulary:
         tokenizer = str(folder)
     if tokenizer is None:
         if tokens == GPT2_TOKENS:
-            log.warning(
-                "No tokenizer given, so samples will be token ids. For text, import with tokenizer=gpt2."
-            )
+            log.warning("No tokenizer given, so samples will be token ids. For text, import with tokenizer=gpt2.")
         return Vocabulary.integers(tokens)
     vocabulary = Vocabulary(open_tokenizer(tokenizer), format="text")
-    require(
-        vocabulary.size == tokens, f"The tokenizer has {vocabulary.size} tokens, but the model has {tokens}."
-    )
+    require(vocabulary.size == tokens, f"The tokenizer has {vocabulary.size} tokens, but the model has {tokens}.")
     return vocabulary
 
 
@@ -97,18 +85,11 @@ def import_sedd(source: PathLike, out: PathLike | None = None, tokenizer: str | 
     folder = _folder(source)
     config = read_json(folder / "config.json")
     try:
-        tokens, graph, noise, shape = (
-            config["tokens"],
-            config["graph"]["type"],
-            config["noise"],
-            config["model"],
-        )
+        tokens, graph, noise, shape = (config["tokens"], config["graph"]["type"], config["noise"], config["model"])
         require_choice("graph.type", graph, ("absorb", "uniform"))
         require_choice("noise.type", noise["type"], ("loglinear", "geometric"))
         geometric = noise["type"] == "geometric"
-        span = (
-            Span(float(noise["sigma_max"]), float(noise["sigma_min"])) if geometric else Span(-math.log(1e-3))
-        )
+        span = Span(float(noise["sigma_max"]), float(noise["sigma_min"])) if geometric else Span(-math.log(1e-3))
         sizes = [shape[key] for key in ("n_blocks", "hidden_size", "n_heads", "cond_dim")]
         architecture = ModelConfig(
             sizes[0],
@@ -126,9 +107,7 @@ def import_sedd(source: PathLike, out: PathLike | None = None, tokenizer: str | 
         score = replace(Score.transformer(architecture, rate), time_scaled=bool(shape.get("scale_by_sigma")))
         length = int(shape["length"])
     except (KeyError, TypeError) as error:
-        raise DdiffError(
-            f"{folder / 'config.json'} is not a SEDD config: {error} is missing or wrong."
-        ) from None
+        raise DdiffError(f"{folder / 'config.json'} is not a SEDD config: {error} is missing or wrong.") from None
     load_weights(score.network.eval(), _renamed(_read_weights(folder)), folder)
     model = Model(score, span, length, _vocabulary(folder, tokenizer, tokens))
     if out is not None:

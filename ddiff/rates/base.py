@@ -154,9 +154,7 @@ class Rate(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         moved = copy.copy(self)
-        vars(moved).update(
-            {key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)}
-        )
+        vars(moved).update({key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)})
         return moved
 
     def as_time(self, t: Time) -> Tensor:

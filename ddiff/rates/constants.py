@@ -62,9 +62,7 @@ def structure(rate: Rate) -> Structure:
     reversible = np.allclose(flow, flow.T, rtol=1e-8, atol=1e-300)
     # Without reversibility the floor holds for the symmetrised chain, and half of it carries over.
     floor = _log_sobolev_floor(_second_mode(flow, pi)[0], pi.min()) / (1 if reversible else 2)
-    return Structure(
-        float(jumps.max()), np.allclose(jumps, jumps.T, rtol=1e-8, atol=1e-300), reversible, floor
-    )
+    return Structure(float(jumps.max()), np.allclose(jumps, jumps.T, rtol=1e-8, atol=1e-300), reversible, floor)
 
 
 @structure.register
@@ -131,11 +129,7 @@ def _(rate: Redraw) -> Geometry:
     def secular(value: float) -> float:
         return (pi * diagonal / (diagonal - value)).sum() - 1
 
-    gap = (
-        scipy.optimize.brentq(secular, low, high)
-        if low < high and secular(low) < 0 < secular(high)
-        else diagonal[0]
-    )
+    gap = scipy.optimize.brentq(secular, low, high) if low < high and secular(low) < 0 < secular(high) else diagonal[0]
     return Geometry(rho, conductance, structure(rate).symmetric, float(gap))
 
 

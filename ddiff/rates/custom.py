@@ -23,10 +23,7 @@ def _split(lines: list[str]) -> list[list[str]]:
     """Cells by the delimiter of the last line, without the empty columns at either side."""
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     delimiter = next((mark for mark in ";\t|," if mark in last.strip()), " ")
-    rows = [
-        [cell.strip() for cell in row]
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    ]
+    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
     used = [index for row in rows for index, cell in enumerate(row) if cell]
     return [row[min(used) : max(used) + 1] for row in rows] if used else []
 
@@ -48,15 +45,11 @@ def _read_table(path: Path) -> np.ndarray:
         rows.pop(0)  # the same, with a named column of labels
     labels = [_number(row[0]) for _, row in rows]
     headed = len(rows) < count
-    numbered = (
-        headed and len(rows[0][1]) == len(rows) + 1 and labels in [numbers[:-1] for numbers in counting]
-    )
+    numbered = headed and len(rows[0][1]) == len(rows) + 1 and labels in [numbers[:-1] for numbers in counting]
     if numbered or all(label is None for label in labels):
         rows = [(line, row[1:]) for line, row in rows]
     for line, row in rows:
-        require(
-            len(row) == len(rows[0][1]), f"{path}, line {line}: {len(row)} entries, not {len(rows[0][1])}."
-        )
+        require(len(row) == len(rows[0][1]), f"{path}, line {line}: {len(row)} entries, not {len(rows[0][1])}.")
         for cell in row:
             require(_number(cell) is not None, f"{path}, line {line}: {cell[:30]!r} is not a number.")
     return np.array([[_number(cell) for cell in row] for _, row in rows])

@@ -21,23 +21,17 @@ MIXED = 80.0  # after this many relaxation times, P_t no longer changes in float
 
 
 def check_size(tokens: int) -> None:
-    require(
-        2 <= tokens <= MAX_STATES, f"A dense rate matrix needs 2 to {MAX_STATES:,} tokens, not {tokens:,}."
-    )
+    require(2 <= tokens <= MAX_STATES, f"A dense rate matrix needs 2 to {MAX_STATES:,} tokens, not {tokens:,}.")
 
 
 def _jump_rates(matrix: Any) -> np.ndarray:
     """The off-diagonal part of a valid generator. The diagonal may be given, or left at zero."""
     Q = np.array(matrix.detach().cpu() if isinstance(matrix, Tensor) else matrix, dtype=np.float64)
-    require(
-        Q.ndim == 2 and Q.shape[0] == Q.shape[1], f"A rate matrix must be square, not of shape {Q.shape}."
-    )
+    require(Q.ndim == 2 and Q.shape[0] == Q.shape[1], f"A rate matrix must be square, not of shape {Q.shape}.")
     check_size(len(Q))
     jumps = np.where(np.eye(len(Q)), 0, Q)
     for y, x in np.argwhere(~np.isfinite(Q) | (jumps < 0))[:1]:
-        raise DdiffError(
-            f"Entry [{y}, {x}] of the rate matrix is {Q[y, x]:g}: a rate is finite and never negative."
-        )
+        raise DdiffError(f"Entry [{y}, {x}] of the rate matrix is {Q[y, x]:g}: a rate is finite and never negative.")
     if Q.diagonal().any():
         for x in np.flatnonzero(~sums_to_zero(Q))[:1]:
             raise DdiffError(
@@ -86,8 +80,7 @@ class DenseRate(Rate):
         self.fastest = float(jumps.sum(0).max())
         self._gap = float(np.sort(-np.linalg.eigvals(Q).real)[1])
         require(
-            self._gap > 1e-12 * self.fastest,
-            "The chain is all but reducible: its spectral gap is lost in rounding.",
+            self._gap > 1e-12 * self.fastest, "The chain is all but reducible: its spectral gap is lost in rounding."
         )
         powers = [np.eye(len(Q))]
         for _ in range(TERMS):
@@ -206,7 +199,5 @@ class BlockEnvelope:
         block = self._block(t)
         level = self.integral[x, block] + self.table[x, block] * (t - self.edges[block])
         level = level + uniform(x.shape, generator).log()
-        block = (torch.searchsorted(self.integral[x], level[..., None])[..., 0] - 1).clamp(
-            0, len(self.edges) - 2
-        )
+        block = (torch.searchsorted(self.integral[x], level[..., None])[..., 0] - 1).clamp(0, len(self.edges) - 2)
         return self.edges[block] + (level - self.integral[x, block]) / self.table[x, block]

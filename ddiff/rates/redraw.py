@@ -19,10 +19,7 @@ MAX_TOKENS = 1 << 22
 
 
 def _check_tokens(tokens: int, least: int = 2) -> None:
-    require(
-        least <= tokens <= MAX_TOKENS,
-        f"The vocabulary needs {least} to {MAX_TOKENS:,} tokens, not {tokens:,}.",
-    )
+    require(least <= tokens <= MAX_TOKENS, f"The vocabulary needs {least} to {MAX_TOKENS:,} tokens, not {tokens:,}.")
 
 
 def _entropy_gap(z: Tensor) -> Tensor:

@@ -69,9 +69,7 @@ def paper_clock(eta: float = 1.0) -> Clock:
 
 
 def _decay_clock(gap: float) -> Clock:
-    return Clock(
-        lambda t: -torch.exp(-gap * t), lambda u: -torch.log(-u) / gap, lambda t: torch.exp(gap * t) / gap
-    )
+    return Clock(lambda t: -torch.exp(-gap * t), lambda u: -torch.log(-u) / gap, lambda t: torch.exp(gap * t) / gap)
 
 
 def _cosine_clock(gap: float) -> Clock:

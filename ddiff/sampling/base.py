@@ -95,9 +95,7 @@ class Walk:
         active = (candidates if also is None else candidates | also).any(1)
         sequences, rows = read_counts(active, candidates)
         self.evaluations += sequences
-        features = (
-            self.score.features(self.x[true_indices(active, sequences)], t) if sequences else self.x[:0]
-        )
+        features = self.score.features(self.x[true_indices(active, sequences)], t) if sequences else self.x[:0]
         size = chunk_rows(self.x.device, self.score.rate.states)[1]
         which, where = (index.split(size) if rows else () for index in true_indices(candidates, rows))
         return Field(self.score, self.x, features, active.cumsum(0) - 1), list(zip(which, where, strict=True))

@@ -17,9 +17,7 @@ def _ids(name: str, text: Text | None, vocabulary: Vocabulary) -> list[int]:
     if text is None:
         return []
     try:
-        return vocabulary.encode(
-            text if isinstance(text, str) else " ".join(str(int(token)) for token in text)
-        )
+        return vocabulary.encode(text if isinstance(text, str) else " ".join(str(int(token)) for token in text))
     except UnknownSymbol as error:
         raise DdiffError(f"{name}: {error}") from None
 
@@ -54,22 +52,11 @@ def fixed_row(
 
     Each `hole` in the template is one free token. Where records are padded, a template is a whole record.
     """
-    require(
-        prompt is None or template is None, "Give a prompt or a template, not both: each starts the sample."
-    )
-    start = (
-        _given("prompt", prompt, vocabulary) if template is None else _template(template, hole, vocabulary)
-    )
+    require(prompt is None or template is None, "Give a prompt or a template, not both: each starts the sample.")
+    start = _given("prompt", prompt, vocabulary) if template is None else _template(template, hole, vocabulary)
     end = _given("suffix", suffix, vocabulary)
-    names = [
-        name
-        for name, part in (("prompt" if template is None else "template", start), ("suffix", end))
-        if part
-    ]
+    names = [name for name, part in (("prompt" if template is None else "template", start), ("suffix", end)) if part]
     room = length - len(start) - len(end)
-    require(
-        room >= 0,
-        f"The {' and '.join(names)}: {length - room} tokens, but the model's length is only {length}.",
-    )
+    require(room >= 0, f"The {' and '.join(names)}: {length - room} tokens, but the model's length is only {length}.")
     filler = vocabulary.pad if template is not None and vocabulary.padded and not end else FREE
     return torch.tensor(start + [filler] * room + end, device="cpu")

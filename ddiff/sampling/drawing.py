@@ -38,15 +38,11 @@ class Samples:
 def default_batch_size(score: Score, length: int) -> int:
     """Enough sequences to keep the device busy. A network without a head holds S numbers a position."""
     on_gpu = score.rate.device.type == "cuda"
-    numbers = (1 << 28 if on_gpu else 1 << 20) // getattr(
-        score.network.head, "in_features", score.rate.states + 16
-    )
+    numbers = (1 << 28 if on_gpu else 1 << 20) // getattr(score.network.head, "in_features", score.rate.states + 16)
     return max(1, min(numbers, 1 << 16) // length)
 
 
-def _walk_back(
-    walk: Walk, sampler: Sampler, span: Span, times: list[float], report: Callable[[float], None]
-) -> Tensor:
+def _walk_back(walk: Walk, sampler: Sampler, span: Span, times: list[float], report: Callable[[float], None]) -> Tensor:
     """Run the sampler, and return the first sequences as they were at each of the `times`."""
     marks = torch.tensor(times, dtype=torch.float64, device=walk.x.device)[:, None, None]
     frames = walk.x[:TRACED].expand(len(times), -1, -1)
@@ -78,18 +74,14 @@ def draw(
     (n, length), rate, span = fixed.shape, score.rate, sampler.span(span)
     require_counts("", batch_size=batch_size)
     sampler.check(score, span)
-    batches = fixed.split(
-        [size for _, size in batch_sizes(n, batch_size or default_batch_size(score, length))]
-    )
+    batches = fixed.split([size for _, size in batch_sizes(n, batch_size or default_batch_size(score, length))])
     times = even_grid(paper_clock(), Span(span.T, span.start), FRAMES) if trajectory else []
 
     def run(index: int) -> Samples:
         given, generator = batches[index].to(rate.device), stream(seed, "sample", index, device=rate.device)
         start = categorical(rate.start(span.T), uniform(given.shape, generator))
         walk = Walk(score, torch.where(given == FREE, start, given), given == FREE, generator)
-        frames = _walk_back(
-            walk, sampler, span, times * (index == 0), lambda part: update((index + part) * len(given))
-        )
+        frames = _walk_back(walk, sampler, span, times * (index == 0), lambda part: update((index + part) * len(given)))
         if denoise and (span.delta > 0 or rate.masked):
             # A mask that a leap has left at delta = 0 is still filled in.
             walk.score = replace(score, clamp=None)

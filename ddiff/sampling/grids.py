@@ -29,10 +29,7 @@ def named_grid(
     name: str, rate: Rate, span: Span, steps: int, kappa: float | None = None, eta: float = 1.0
 ) -> list[float]:
     """With `kappa`, the paper's grid gets the fewest steps such that h <= kappa min(1, t^eta) at each step's end."""
-    require(
-        name == "paper" or (kappa is None and eta == 1),
-        "sampler.kappa and sampler.eta need sampler.grid=paper.",
-    )
+    require(name == "paper" or (kappa is None and eta == 1), "sampler.kappa and sampler.eta need sampler.grid=paper.")
     clock = paper_clock(eta) if name == "paper" else CLOCKS[name](rate.spectral_gap)
     length = clock.length(span.delta, span.T)
     require(
@@ -56,15 +53,10 @@ def explicit_times(grid: GridSpec) -> list[float] | None:
         require(path.exists(), f"sampler.grid={grid} is neither a grid's name nor a plan file. {hint}")
         plan = read_json(path)
         require(isinstance(plan.get("grid"), list), f"{path} is not a plan: it has no grid.")
-        require(
-            plan.get("format_version", 1) == PLAN_VERSION, f"{path} was planned by a newer ddiff. Upgrade."
-        )
+        require(plan.get("format_version", 1) == PLAN_VERSION, f"{path} was planned by a newer ddiff. Upgrade.")
         grid = list(plan["grid"])
     valid = len(grid) > 1 and all(isinstance(t, int | float) and 0 <= t < math.inf for t in grid)
     require(valid, "sampler.grid needs at least two times, each finite and at least 0.")
     times = [float(t) for t in (grid if grid[0] > grid[-1] else reversed(grid))]
-    require(
-        all(a > b for a, b in pairwise(times)),
-        "The times of sampler.grid must fall strictly, from T to delta.",
-    )
+    require(all(a > b for a, b in pairwise(times)), "The times of sampler.grid must fall strictly, from T to delta.")
     return times

@@ -89,11 +89,7 @@ class SummedJumps:
         offsets = torch.fft.fftfreq(width, 1 / width, dtype=torch.float64, device=means.device).round().long()
         parts = []
         rows = max(1, (1 << 20) // width)
-        flat = (
-            means.reshape(-1, S).split(rows),
-            shift.reshape(-1, S).split(rows),
-            self.x.reshape(-1, 1).split(rows),
-        )
+        flat = (means.reshape(-1, S).split(rows), shift.reshape(-1, S).split(rows), self.x.reshape(-1, 1).split(rows))
         for mean, steps, x in zip(*flat, strict=True):
             spectrum = torch.fft.rfft(mean.new_zeros(len(mean), width).scatter_(1, steps % width, mean))
             sums = torch.fft.irfft((spectrum - mean.sum(-1, keepdim=True)).exp(), width)

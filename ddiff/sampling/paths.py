@@ -79,18 +79,14 @@ def _jump_rates(intensity: Intensity, x: Tensor, t: Tensor) -> Tensor:
     return intensity(x, t).double().scatter(-1, x[..., None], 0.0)
 
 
-def simulate(
-    intensity: Intensity, start: Tensor, times: Sequence[float], bound: Bound, seed: int = 0
-) -> Paths:
+def simulate(intensity: Intensity, start: Tensor, times: Sequence[float], bound: Bound, seed: int = 0) -> Paths:
     """Paths from `start` at times[0] to times[-1].
 
     Between two consecutive times, candidates come at the rate `bound`: a number, or a function of those two
     times. It must be at least a sequence's total intensity there.
     """
     steps = np.diff(times)
-    require(
-        len(steps) and ((steps > 0).all() or (steps < 0).all()), "times must rise strictly or fall strictly."
-    )
+    require(len(steps) and ((steps > 0).all() or (steps < 0).all()), "times must rise strictly or fall strictly.")
     generator, x = stream(seed, "paths", device=start.device), start.clone()
     events = [(x[:0, 0], x[:0, 0], x[:0, 0].double(), x[:0, 0], x[:0, 0])]
     counts = torch.zeros_like(x[:, 0])
@@ -108,8 +104,7 @@ def simulate(
             total = rates.sum((1, 2))
             valid = (total <= ceiling * (1 + 1e-9)).all() & (rates >= 0).all()
             require(
-                valid,
-                f"An intensity is negative, or its total of {total.max():.4g} exceeds the bound {ceiling:.4g}.",
+                valid, f"An intensity is negative, or its total of {total.max():.4g} exceeds the bound {ceiling:.4g}."
             )
             u, v = uniform((2, len(live)), generator)
             accepted = u * ceiling < total
@@ -121,8 +116,7 @@ def simulate(
     which, order, *values = map(torch.cat, zip(*events, strict=True))
     shape = (len(x), int(counts.max()) + 1)
     when, where, to = (
-        v.new_full(shape, fill).index_put_((which, order), v)
-        for v, fill in zip(values, (times[-1], 0, 0), strict=True)
+        v.new_full(shape, fill).index_put_((which, order), v) for v, fill in zip(values, (times[-1], 0, 0), strict=True)
     )
     return Paths(start, when, where, to, counts, times)
 
@@ -156,10 +150,6 @@ def log_likelihood_ratio(paths: Paths, base: Intensity, other: Intensity, nodes:
     for jump in range(paths.times.shape[1] - 1):
         live = (paths.counts > jump).nonzero()[:, 0]
         x, t = paths.after(torch.full_like(paths.counts, jump))[live], paths.times[live, jump]
-        made = (
-            torch.arange(len(live), device=x.device),
-            paths.positions[live, jump],
-            paths.destinations[live, jump],
-        )
+        made = (torch.arange(len(live), device=x.device), paths.positions[live, jump], paths.destinations[live, jump])
         log_z[live] += (other(x, t)[made] / base(x, t)[made]).log()
     return log_z

@@ -29,7 +29,5 @@ def plot_trajectory(path: Path, trajectory: np.ndarray, times: list[float], rate
             axes.locator_params(axis="x", integer=True)
             axes.grid(False)
             axes.set(
-                title=f"sample {index + 1}" + " (white: masked)" * rate.masked,
-                xlabel="position",
-                ylabel="noise t",
+                title=f"sample {index + 1}" + " (white: masked)" * rate.masked, xlabel="position", ylabel="noise t"
             )

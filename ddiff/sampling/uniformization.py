@@ -34,9 +34,7 @@ class Uniformization(Sampler):
     def run(self, walk: Walk, span: Span) -> Iterator[float | Tensor]:
         score, rate = walk.score, walk.score.rate
         envelope = rate.envelope(span.T, span.delta)
-        due = envelope.next_event(walk.x, rate.as_time(span.T), walk.generator).masked_fill_(
-            ~walk.free, -torch.inf
-        )
+        due = envelope.next_event(walk.x, rate.as_time(span.T), walk.generator).masked_fill_(~walk.free, -torch.inf)
         size = max(1, chunk_elements(rate.device) // max(rate.states, rate.transition_size))
         while True:
             times, positions = due.max(1)

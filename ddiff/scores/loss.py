@@ -36,9 +36,7 @@ class _LinearHeadLoss(torch.autograd.Function):
     ) -> Tensor:
         features, matrix, bias = features.detach(), matrix.detach(), bias.detach()
         total = torch.zeros((), dtype=torch.float64, device=x.device)
-        ctx.gradients = d_features, d_matrix, d_bias = [
-            torch.zeros_like(part) for part in (features, matrix, bias)
-        ]
+        ctx.gradients = d_features, d_matrix, d_bias = [torch.zeros_like(part) for part in (features, matrix, bias)]
         if score.precision != torch.float32:
             features, matrix, bias = (part.to(score.precision) for part in (features, matrix, bias))
         buffer = features.new_empty(min(x.numel(), chunk_rows(x.device, score.rate.states)[0]), len(bias))

@@ -44,9 +44,7 @@ class Score:
 
     def __post_init__(self) -> None:
         require_choice("model.parameterization", self.parameterization, ("posterior", "direct"))
-        require(
-            0 < self.temperature < math.inf, f"sampler.temperature must be positive, not {self.temperature}."
-        )
+        require(0 < self.temperature < math.inf, f"sampler.temperature must be positive, not {self.temperature}.")
         require(0 < self.top_p <= 1, f"sampler.top_p must be in (0, 1], not {self.top_p}.")
         require(self.clamp is None or self.clamp > 0, f"sampler.clamp must be positive, not {self.clamp}.")
 
@@ -65,8 +63,12 @@ class Score:
         return self.clamp is None and (self.parameterization == "posterior" or self.rate.masked)
 
     @property
+    def uses_time(self) -> bool:
+        return getattr(self.network, "uses_time", True)
+
+    @property
     def default_schedule(self) -> str:
-        """The density of t that follows the loss best: it decays like e^-t, except for a direct score or a slow chain."""
+        """The density of t to draw from. Only a posterior's loss under a redraw chain is sure to decay like e^-t."""
         return "loglinear" if self.gives_posterior and isinstance(self.rate, Redraw) else "geometric"
 
     def to(self, device: torch.device) -> "Score":
@@ -98,8 +100,7 @@ class Score:
             logits = self.network.head(features)
         widths = {self.rate.tokens, self.rate.states}
         require(
-            logits.shape[-1] in widths,
-            f"The network gives {logits.shape[-1]} logits for {self.rate.tokens} tokens.",
+            logits.shape[-1] in widths, f"The network gives {logits.shape[-1]} logits for {self.rate.tokens} tokens."
         )
         return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
@@ -113,18 +114,14 @@ class Score:
         """The score that samplers use, in the precision of `logits`. Its total rate is at most R_t."""
         local: LocalScore
         if self.parameterization == "posterior" or self.rate.masked:
-            local = Posterior(
-                P, x, sharpen(logits[..., : self.rate.tokens], self.temperature, self.top_p).softmax(-1)
-            )
+            local = Posterior(P, x, sharpen(logits[..., : self.rate.tokens], self.temperature, self.top_p).softmax(-1))
         else:
             log_s, shaped = self._direct(logits, x, P), None
             if self.temperature != 1 or self.top_p < 1:
                 reachable = (self.rate.inflow(x) > 0).expand_as(log_s).scatter(-1, x[..., None], False)
                 shaped = sharpen(log_s.masked_fill(~reachable, -torch.inf), self.temperature, self.top_p)
             local = Direct.within_bound(P, x, log_s, shaped)
-        return (
-            local if self.clamp is None else Direct(P, x, local.ratios().nan_to_num().clamp(max=self.clamp))
-        )
+        return local if self.clamp is None else Direct(P, x, local.ratios().nan_to_num().clamp(max=self.clamp))
 
     def piece_logits(self, features: Tensor, pieces: Iterable[Piece]) -> Iterator[Tensor]:
         """The logits of each piece in turn."""

@@ -31,17 +31,12 @@ class ScoreTable:
 
     def __init__(self, score: Score, length: int) -> None:
         self.score, self.rate = score, score.rate
-        self.x = digits(
-            torch.arange(self.rate.states**length, device=self.rate.device), self.rate.states, length
-        )
-        self._logits = lru_cache(maxsize=2)(self._evaluate)
+        self.x = digits(torch.arange(self.rate.states**length, device=self.rate.device), self.rate.states, length)
+        self._logits, self.at = lru_cache(maxsize=1)(self._evaluate), lru_cache(maxsize=1)(self._at)
 
     def _evaluate(self, t: float) -> Tensor:
         batches = self.x.split(max(1, TOKENS_AT_ONCE // self.x.shape[1]))
         return torch.cat([self.score.logits(self.score.features(x, t)) for x in batches]).double()
 
-    def logits(self, t: float) -> Tensor:
-        return self._logits(t if getattr(self.score.network, "uses_time", True) else 1.0)
-
-    def at(self, t: float) -> LocalScore:
-        return self.score.local(self.logits(t), self.x, self.rate.at(t))
+    def _at(self, t: float) -> LocalScore:
+        return self.score.local(self._logits(t if self.score.uses_time else 1.0), self.x, self.rate.at(t))

@@ -40,13 +40,9 @@ class ModelConfig:
     dropout: float = 0.0
 
     def __post_init__(self) -> None:
-        require_counts(
-            "model.", blocks=self.blocks, width=self.width, heads=self.heads, time_width=self.time_width
-        )
+        require_counts("model.", blocks=self.blocks, width=self.width, heads=self.heads, time_width=self.time_width)
         require(self.width % (2 * self.heads) == 0, "model.width must be a multiple of twice model.heads.")
-        require(
-            12 * self.blocks * self.width**2 <= MAX_BLOCK_PARAMETERS, "The limit is 20 billion parameters."
-        )
+        require(12 * self.blocks * self.width**2 <= MAX_BLOCK_PARAMETERS, "The limit is 20 billion parameters.")
         require(0 <= self.dropout < 1, f"model.dropout must be in [0, 1), not {self.dropout}.")
         require_choice("model.parameterization", self.parameterization, ("posterior", "direct"))
         require_choice("model.time_features", self.time_features, ("log", "linear"))
@@ -114,9 +110,7 @@ class Attention(nn.Module):
         self.sharpness = nn.Parameter(torch.full((config.heads, 1), 1.25)) if config.qk_norm else None
 
     def forward(self, h: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        qk, v = rearrange(self.qkv(h), "b d (part head c) -> b d part head c", part=3, head=self.heads).split(
-            [2, 1], 2
-        )
+        qk, v = rearrange(self.qkv(h), "b d (part head c) -> b d part head c", part=3, head=self.heads).split([2, 1], 2)
         if self.sharpness is not None:
             qk = qk * (self.sharpness * qk.shape[-1] ** 0.5 / qk.norm(dim=-1, keepdim=True).clamp(min=1e-6))
         qk = torch.addcmul(qk * cos, qk.roll(qk.shape[-1] // 2, -1), sin).to(v.dtype)
@@ -156,9 +150,7 @@ class Transformer(Network):
         self.recompute = False  # activation checkpointing
         self.embedding = nn.Embedding(states, config.width)
         self.place = (
-            _zeroed(nn.Linear(2 * PLACE_WAVES, config.width, bias=False))
-            if config.absolute_positions
-            else None
+            _zeroed(nn.Linear(2 * PLACE_WAVES, config.width, bias=False)) if config.absolute_positions else None
         )
         self.time = TimeEmbedding(config) if self.uses_time else None
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.blocks))
@@ -168,9 +160,7 @@ class Transformer(Network):
     def hidden_matrices(self) -> set[str]:
         """The names of the weights that map features to features."""
         blocks = self.blocks.named_modules(prefix="blocks")
-        return {
-            f"{name}.weight" for name, layer in blocks if isinstance(layer, nn.Linear) and "norm" not in name
-        }
+        return {f"{name}.weight" for name, layer in blocks if isinstance(layer, nn.Linear) and "norm" not in name}
 
     def trunk(self, x: Tensor, t: Tensor) -> Tensor:
         half = self.config.width // self.config.heads // 2

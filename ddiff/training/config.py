@@ -69,6 +69,4 @@ class EvalConfig:
     draws: int | None = None
 
     def __post_init__(self) -> None:
-        require(
-            self.every is None or self.every >= 0, "eval.every must be a step count, or 0 for the end only."
-        )
+        require(self.every is None or self.every >= 0, "eval.every must be a step count, or 0 for the end only.")

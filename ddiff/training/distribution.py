@@ -41,11 +41,7 @@ def distribute(objective: Objective, engine: str) -> nn.Module:
 @contextmanager
 def accumulating(objective: nn.Module, more_to_come: bool) -> Iterator[None]:
     """DDP exchanges gradients after the last micro-batch only. FSDP does after each, to keep them sharded."""
-    with (
-        objective.no_sync()
-        if more_to_come and isinstance(objective, DistributedDataParallel)
-        else nullcontext()
-    ):
+    with objective.no_sync() if more_to_come and isinstance(objective, DistributedDataParallel) else nullcontext():
         yield
 
 
@@ -69,6 +65,4 @@ def placed_like(value: Tensor, model: Any) -> Tensor:
     value = value.to(model.device, model.dtype)
     if not is_shard(model):
         return value
-    return torch.distributed.tensor.distribute_tensor(
-        value, model.device_mesh, model.placements, src_data_rank=None
-    )
+    return torch.distributed.tensor.distribute_tensor(value, model.device_mesh, model.placements, src_data_rank=None)

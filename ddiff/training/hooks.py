@@ -37,13 +37,7 @@ def budget(context: HookContext) -> Mapping[str, Any]:
     """The error budget and the likelihood bound. One seed serves every step, so the curves are smooth."""
     config = context.config
     evaluation = Evaluation(
-        context.model,
-        context.data,
-        config.method,
-        context.effort,
-        config.samples,
-        config.draws or 0,
-        context.seed,
+        context.model, context.data, config.method, context.effort, config.samples, config.draws or 0, context.seed
     )
     return evaluation.report(context.sampler).scalars()
 

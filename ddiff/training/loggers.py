@@ -97,9 +97,7 @@ class Logger:
 
 
 @contextmanager
-def logging_run(
-    out: Path, config: LoggerConfig, run_id: str, step: int, settings: dict[str, Any]
-) -> Iterator[Logger]:
+def logging_run(out: Path, config: LoggerConfig, run_id: str, step: int, settings: dict[str, Any]) -> Iterator[Logger]:
     """Records past `step` belong to work that was lost and will be done again, so they are dropped."""
 
     def rewind() -> None:

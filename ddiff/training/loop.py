@@ -1,5 +1,6 @@
 """The training loop: steps, hooks, logs and checkpoints, and the report at the end."""
 
+import math
 import statistics
 import time
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from ddiff.training.trainer import Trainer
 
 HOOK_SHARE, REPORT_SHARE = 0.05, 0.1  # of the training's operations
 FINAL_SAMPLES = 4
+QUADRATURE_NODES = 84  # over the default span
 
 
 @dataclass
@@ -39,11 +41,6 @@ class Run:
     def __post_init__(self) -> None:
         config, steps = self.evaluation, self.trainer.steps
         self.hooks = [find_hook(hook) for hook in config.hooks]
-        self.every = (
-            max(100, min(steps // 4, max(250, steps // 20)))
-            if config.every is None
-            else config.every or steps
-        )
         trainer = self.trainer
         self.final = Evaluation(
             trainer.model,
@@ -57,11 +54,22 @@ class Run:
         beside = ["uniformization"] * (
             self.final.method == "exact" and not self.sampler.exact and trainer.model.span.delta > 0
         )
-        self.compared = [
-            make_sampler(name) for name in (beside if config.compare is None else config.compare)
-        ]
+        self.compared = [make_sampler(name) for name in (beside if config.compare is None else config.compare)]
         for sampler in (self.sampler, *self.compared):
             self.final.times(sampler)
+        self.every = self._default_interval() if config.every is None else config.every or steps
+
+    def _default_interval(self) -> int:
+        """Estimates shrink to fit the interval. An enumeration cannot, so the interval grows to fit it."""
+        steps, enumeration = self.trainer.steps, self.final.enumeration
+        interval = max(100, min(steps // 4, max(250, steps // 20)))
+        if enumeration:
+            passes = len(self.final.times(self.sampler)) + QUADRATURE_NODES
+            per_sequence = 1 if self.trainer.model.score.uses_time else 0.15  # the network, or only the arithmetic
+            interval = max(
+                interval, math.ceil(len(enumeration.truth.x) * passes * per_sequence / (0.75 * self.trainer.batch_size))
+            )
+        return math.ceil(steps / max(1, steps // interval))
 
     def effort(self, steps: float) -> float:
         """The evaluation effort that costs as much as that many training steps, up to 1."""
@@ -87,9 +95,7 @@ class Run:
         if bits is not None and (state.best_bits is None or bits < state.best_bits):
             state.best_step, state.best_bits = trainer.step, bits
         shown = (
-            f"{key} {number(figures[key])}"
-            for key in ("bits_per_token", "bound", "kl")
-            if figures.get(key) is not None
+            f"{key} {number(figures[key])}" for key in ("bits_per_token", "bound", "kl") if figures.get(key) is not None
         )
         log.info("  ".join([f"step {trainer.step}", *shown]))
         return figures
@@ -109,12 +115,7 @@ class Run:
                 evaluating = step % self.every == 0 or step == trainer.steps
                 if evaluating or step % config.log_every == 0:
                     lr = trainer.optimizer.config.lr * trainer.optimizer.factor(step)
-                    record = {
-                        "step": step,
-                        "loss": statistics.fmean(state.losses),
-                        "grad_norm": norm,
-                        "lr": lr,
-                    }
+                    record = {"step": step, "loss": statistics.fmean(state.losses), "grad_norm": norm, "lr": lr}
                     figures = self._evaluate(state) if evaluating else {}
                     logger.write({**record, **figures, "step": step}, with_figure=evaluating)
                     state.losses.clear()
@@ -132,17 +133,12 @@ class Run:
     def finish(self, model: Model) -> None:
         """Write the samples, the figure and, last, report.json."""
         out, step = self.store.out, self.trainer.step
-        if on_first(
-            lambda: (out / "report.json").exists() and read_json(out / "report.json").get("step") == step
-        ):
+        if on_first(lambda: (out / "report.json").exists() and read_json(out / "report.json").get("step") == step):
             log.info(f"{out} has already finished its {step} steps.")
             return
         reports = [
             self.final.report(self.sampler),
-            *(
-                replace(self.final, draws=self.evaluation.draws or 0).report(sampler)
-                for sampler in self.compared
-            ),
+            *(replace(self.final, draws=self.evaluation.draws or 0).report(sampler) for sampler in self.compared),
         ]
         tokens = sample(model, FINAL_SAMPLES, self.sampler, seed=self.trainer.seed).tokens
         timing = {"train_seconds": self.train_seconds, "hook_seconds": self.hook_seconds}

@@ -31,9 +31,7 @@ class Muon(torch.optim.Optimizer):
     PyTorch's always iterates in bfloat16, which a CPU without it emulates several times slower.
     """
 
-    def __init__(
-        self, parameters: Iterable[Tensor], lr: float, weight_decay: float, precision: torch.dtype
-    ) -> None:
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float, precision: torch.dtype) -> None:
         super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay, "momentum": 0.95})
         self.precision = precision
 
@@ -52,9 +50,7 @@ class Muon(torch.optim.Optimizer):
                 directions.append(whole(parameter.grad.lerp(momentum, group["momentum"])).to(self.precision))
             for parameter, update in zip(parameters, orthogonalize(torch.stack(directions)), strict=True):
                 parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.add_(
-                    placed_like(update, parameter), alpha=-group["lr"] * max(1, rows / columns) ** 0.5
-                )
+                parameter.add_(placed_like(update, parameter), alpha=-group["lr"] * max(1, rows / columns) ** 0.5)
 
 
 class Optimizer:
@@ -102,9 +98,7 @@ class Optimizer:
         }
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        owner = {
-            value: part for part in self.parts for group in part.param_groups for value in group["params"]
-        }
+        owner = {value: part for part in self.parts for group in part.param_groups for value in group["params"]}
         for path, value in state.items():
             name, key = path.rsplit("/", 1)
             parameter = self.parameters[name]

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from ddiff.core.devices import Device
+from ddiff.core.devices import Device, inference_precision
 from ddiff.core.draws import derive_seed, global_seed
 from ddiff.core.errors import log, require
 from ddiff.core.files import PathLike
@@ -32,14 +32,8 @@ def _new_model(
 ) -> Model:
     origin: dict[str, Any] = {"target": data.target, "data": data.config, "digest": data.digest}
     if isinstance(network, Model):
-        require(
-            rate is None and parameterization is None,
-            "Fine-tuning keeps the model's rate and parameterization.",
-        )
-        score, span = (
-            replace(network.score, network=copy.deepcopy(network.score.network)),
-            span or network.span,
-        )
+        require(rate is None and parameterization is None, "Fine-tuning keeps the model's rate and parameterization.")
+        score, span = (replace(network.score, network=copy.deepcopy(network.score.network)), span or network.span)
     elif isinstance(network, nn.Module):
         score = Score(as_network(network), rate or Absorbing(data.tokens), parameterization or "posterior")
     else:
@@ -81,29 +75,20 @@ def train(
     where = join(device)
     with tempfile.TemporaryDirectory() as scratch:
         with global_seed(derive_seed(seed, "weights"), where):
-            model = _new_model(dataset, rate, network, span, parameterization).to(where, config.precision)
+            model = _new_model(dataset, rate, network, span, parameterization)
+        model = model.to(where, inference_precision(where, config.precision))
         trainer = Trainer(model, dataset, config, optim, seed)
-        settings = {
-            "train": asdict(config),
-            "optim": asdict(optim),
-            "seed": seed,
-            "init": _fingerprint(network),
-        }
+        settings = {"train": asdict(config), "optim": asdict(optim), "seed": seed, "init": _fingerprint(network)}
         store = Store(on_first(lambda: Path(scratch if out is None else out).expanduser()), trainer, settings)
         run = Run(trainer, store, make_sampler(sampler), evaluation)
         with store.locked():
             state = store.resume()
             weights = sum(parameter.numel() for parameter in model.score.network.parameters())
-            log.info(
-                f"Training {weights:,} parameters on {where}: {dataset.tokens:,} tokens, length {dataset.length}, batch {trainer.batch_size}"
-            )
+            shape = f"{dataset.tokens:,} tokens, length {dataset.length}, batch {trainer.batch_size}"
+            log.info(f"Training {weights:,} parameters on {where}: {shape}")
             shown = {key: store.description[key] for key in ("network", "time", "length", "data")}
             with logging_run(
-                store.out,
-                logger,
-                state.run_id,
-                trainer.step,
-                {**settings, **shown, "rate": type(model.rate).__name__},
+                store.out, logger, state.run_id, trainer.step, {**settings, **shown, "rate": type(model.rate).__name__}
             ) as record:
                 run.loop(state, record)
                 trainer.averaged().score.network.eval()

@@ -57,9 +57,7 @@ class Store:
             try:
                 lock.acquire()
             except Timeout:
-                raise DdiffError(
-                    f"Another live run is using {self.out}. Stop it, or choose another out."
-                ) from None
+                raise DdiffError(f"Another live run is using {self.out}. Stop it, or choose another out.") from None
             for leftover in self.out.glob("checkpoints/.partial-*"):
                 remove(leftover)
 
@@ -71,11 +69,7 @@ class Store:
 
     def _training(self) -> dict[str, Any]:
         trainer = self.trainer
-        settings = {
-            "batch_size": trainer.batch_size,
-            "schedule": trainer.config.schedule,
-            "ema": trainer.config.ema,
-        }
+        settings = {"batch_size": trainer.batch_size, "schedule": trainer.config.schedule, "ema": trainer.config.ema}
         return {
             "seed": trainer.seed,
             "train": settings,
@@ -99,24 +93,13 @@ class Store:
             model = {**(description["network"] or {}), "parameterization": description["parameterization"]}
             return flatten(
                 strict(
-                    {
-                        "data": data,
-                        "model": model,
-                        "rate": description["rate"],
-                        "time": description["time"],
-                        **training,
-                    }
+                    {"data": data, "model": model, "rate": description["rate"], "time": description["time"], **training}
                 )
             )
 
-        old, new = (
-            recipe(manifest, manifest["training"]["recipe"]),
-            recipe(self.description, self._training()),
-        )
+        old, new = (recipe(manifest, manifest["training"]["recipe"]), recipe(self.description, self._training()))
         changes = [
-            f"{key}: {_short(old[key])} -> {_short(new[key])}"
-            for key in old
-            if key in new and old[key] != new[key]
+            f"{key}: {_short(old[key])} -> {_short(new[key])}" for key in old if key in new and old[key] != new[key]
         ]
         steps, wanted = manifest["training"]["steps"], self.trainer.steps
         changes += [f"train.steps: {steps} -> {wanted} (a run can only grow)"] * (wanted < steps)

@@ -21,15 +21,7 @@ from ddiff.models.checkpoint import Tensors
 from ddiff.rates.time import schedule
 from ddiff.scores import Transformer
 from ddiff.training.config import OptimConfig, TrainConfig
-from ddiff.training.distribution import (
-    Objective,
-    accumulating,
-    distribute,
-    is_shard,
-    placed_like,
-    summed,
-    whole,
-)
+from ddiff.training.distribution import Objective, accumulating, distribute, is_shard, placed_like, summed, whole
 from ddiff.training.optimizer import Optimizer
 
 MAX_BATCH_TOKENS = 1 << 26
@@ -38,19 +30,13 @@ MAX_BATCH_TOKENS = 1 << 26
 class Trainer:
     """Trains a copy of the model's network. `averaged()` writes the moving average back into the model's."""
 
-    def __init__(
-        self, model: Model, data: Dataset, config: TrainConfig, optim: OptimConfig, seed: int
-    ) -> None:
+    def __init__(self, model: Model, data: Dataset, config: TrainConfig, optim: OptimConfig, seed: int) -> None:
         self.model, self.data, self.config, self.seed, self.step = model, data, config, seed, 0
         self.steps, self.batch_size = config.sizes(data)
         parts = world_size() * config.accumulate
+        require(self.batch_size >= parts, f"train.batch_size={self.batch_size} is too small for {parts} micro-batches.")
         require(
-            self.batch_size >= parts,
-            f"train.batch_size={self.batch_size} is too small for {parts} micro-batches.",
-        )
-        require(
-            self.batch_size * data.length <= MAX_BATCH_TOKENS,
-            f"A batch holds at most {MAX_BATCH_TOKENS:,} tokens.",
+            self.batch_size * data.length <= MAX_BATCH_TOKENS, f"A batch holds at most {MAX_BATCH_TOKENS:,} tokens."
         )
         self.schedule = schedule(config.schedule or model.score.default_schedule, model.rate, model.span)
         precision = resolve_precision(config.precision, model.device)
@@ -68,9 +54,7 @@ class Trainer:
         self.optimizer = Optimizer(self.network, matrices, optim, self.steps, precision)
         # The average lives in the model's own network, unless it has to be sharded like the weights.
         self.average = {
-            name: value.detach().clone()
-            if is_shard(value)
-            else model.score.network.get_parameter(name).detach()
+            name: value.detach().clone() if is_shard(value) else model.score.network.get_parameter(name).detach()
             for name, value in self.optimizer.parameters.items()
         }
 
@@ -108,9 +92,7 @@ class Trainer:
         self.optimizer.step(self.step)
         decay = min(self.config.ema, self.step / (self.step + 9))  # a short run averages its last tenth
         with torch.no_grad():
-            torch._foreach_lerp_(
-                list(self.average.values()), list(self.optimizer.parameters.values()), 1 - decay
-            )
+            torch._foreach_lerp_(list(self.average.values()), list(self.optimizer.parameters.values()), 1 - decay)
         return loss / math.log(2), norm, int(max(signals))
 
     def averaged(self) -> Model:
@@ -126,10 +108,7 @@ class Trainer:
     def state_dict(self) -> Tensors:
         """What a resumed run needs beyond the averaged weights."""
         weights = {f"weights/{name}": whole(value) for name, value in self.network.state_dict().items()}
-        return {
-            **weights,
-            **{f"optimizer/{name}": value for name, value in self.optimizer.state_dict().items()},
-        }
+        return {**weights, **{f"optimizer/{name}": value for name, value in self.optimizer.state_dict().items()}}
 
     def load_state_dict(self, state: Tensors, averaged: Tensors, step: int) -> None:
         self.step = step

@@ -49,9 +49,7 @@ def test_records_come_back_unpadded_in_their_own_format(kind, text, output, ddif
     ddiff_command("sample checkpoint=run n=20 template=A_ out=s")
     again = ddiff.load_data(kind, f"s/{output}", column="seq")
     assert len(again.train) + len(again.valid) == 20 and again.length == 2
-    assert (
-        read_json("run/report.json")["bits_per_real_token"] > read_json("run/report.json")["bits_per_token"]
-    )
+    assert read_json("run/report.json")["bits_per_real_token"] > read_json("run/report.json")["bits_per_token"]
 
 
 def test_evaluation_holds_out_all_of_other_data_and_only_the_split_of_its_own(ddiff_command):
@@ -62,24 +60,18 @@ def test_evaluation_holds_out_all_of_other_data_and_only_the_split_of_its_own(dd
     )
     draws = []
     for data in ("", "data=text data.path=prose.txt", "data.path=other.txt"):
-        ddiff_command(
-            f"evaluate checkpoint=run {data} sampler.steps=2 eval.effort=0.0001 eval.draws=999 out=e"
-        )
+        ddiff_command(f"evaluate checkpoint=run {data} sampler.steps=2 eval.effort=0.0001 eval.draws=999 out=e")
         draws.append(read_json("e/report.json")["draws"])
     own, other = (len(Path(name).read_text()) for name in ("prose.txt", "other.txt"))
     assert draws == [round(own * 0.2) // 8 // 3] * 2 + [other // 8 // 3]
 
 
-@pytest.mark.parametrize(
-    "text", ["a, b: [c]", "${oc.env:HOME}", "[red]x[/red]", "it's \\", "007", "null", "é\n= "]
-)
+@pytest.mark.parametrize("text", ["a, b: [c]", "${oc.env:HOME}", "[red]x[/red]", "it's \\", "007", "null", "é\n= "])
 def test_a_prompt_is_taken_as_typed(text, ddiff_command):
     model = random_model(ddiff.Absorbing(256), length=20)
     model.vocabulary = Vocabulary(Bytes(), format="text")
     ddiff.save(model, "my model (1), é")
-    printed = ddiff_command(
-        "sample n=1 sampler.steps=1 out=s", f"prompt={text}", "checkpoint=my model (1), é"
-    ).out
+    printed = ddiff_command("sample n=1 sampler.steps=1 out=s", f"prompt={text}", "checkpoint=my model (1), é").out
     assert printed.startswith(text) and read_lines("s/samples.jsonl")[0]["text"].startswith(text)
 
 
@@ -160,7 +152,8 @@ def test_help_has_an_example_whose_keys_exist(command, ddiff_command):
 
 
 def test_help_and_version_need_neither_torch_nor_hydra():
-    code = "import sys; from ddiff.cli.main import main; main(['--help']); main(['--version']); assert not {'torch', 'hydra'} & set(sys.modules)"
+    code = "import sys; from ddiff.cli.main import main; main(['--help']); main(['--version'])"
+    code += "; assert not {'torch', 'hydra'} & set(sys.modules)"
     assert f"ddiff {ddiff.__version__}" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
@@ -187,9 +180,7 @@ SWEEP = "evaluate -m oracle=data data.length=2 sampler=analytic eval.draws=0 out
 
 def test_a_sweep_survives_a_failure_skips_what_is_done_and_reports(ddiff_command):
     printed = ddiff_command(f"{SWEEP} sampler.steps=32,0,64", code=1)
-    assert (
-        "sampler.steps-0: sampler.steps must be" in printed.err and "1 of the sweep's 3 jobs" in printed.err
-    )
+    assert "sampler.steps-0: sampler.steps must be" in printed.err and "1 of the sweep's 3 jobs" in printed.err
     assert ddiff_command(f"{SWEEP} sampler.steps=128,32,64").out.count("skipped") == 2
     assert not [path for path in Path("sweep").rglob("*") if "=" in path.name]
     ddiff_command("report runs=sweep out=r")
@@ -199,8 +190,7 @@ def test_a_sweep_survives_a_failure_skips_what_is_done_and_reports(ddiff_command
         and float(rows["64"]["kl"]) == read_json("sweep/sampler.steps-64/report.json")["kl"]
     )
     slopes = {
-        row["log of"]: float(row["slope"])
-        for row in csv.DictReader(Path("r/slopes.csv").read_text().splitlines())
+        row["log of"]: float(row["slope"]) for row in csv.DictReader(Path("r/slopes.csv").read_text().splitlines())
     }
     assert slopes["kl"] == pytest.approx(-2, abs=0.1) and Path("r/against_sampler_steps.png").exists()
 
@@ -208,9 +198,7 @@ def test_a_sweep_survives_a_failure_skips_what_is_done_and_reports(ddiff_command
 def test_a_sweep_through_submitit(ddiff_command):
     ddiff_command(f"{SWEEP} hydra/launcher=local sampler.steps=2,4")
     assert [read_json(f"sweep/sampler.steps-{steps}/report.json")["steps"] for steps in (2, 4)] == [2, 4]
-    launcher = ddiff_command(
-        "train hydra/launcher=slurm hydra.launcher.nodes=2 --cfg hydra -p hydra.launcher"
-    ).out
+    launcher = ddiff_command("train hydra/launcher=slurm hydra.launcher.nodes=2 --cfg hydra -p hydra.launcher").out
     assert "SlurmLauncher" in launcher and "nodes: 2" in launcher
 
 
@@ -224,7 +212,7 @@ def test_a_recipe_starts_on_stand_in_data(recipe, ddiff_command):
     own = "data.tokenizer=bpe data.valid_documents=1" * (recipe == "openwebtext")
     assert compose("train", [f"recipe={recipe}"]).model.width == 768
     ddiff_command(
-        f"train recipe={recipe} data.path=stand_in {own} {QUICK} train.accumulate=2 train.compile=false train.steps=2 out=run"
+        f"train recipe={recipe} data.path=stand_in {own} {QUICK} out=run", "train.compile=false", "train.steps=2"
     )
     assert ddiff.load("run").length == {"text8": 256, "openwebtext": 1024}[recipe]
     assert torch.tensor(read_json("run/report.json")["bits_per_token"]).isfinite()

@@ -31,16 +31,7 @@ def test_stratified_uniforms_fill_each_part_once():
 
 def test_streams_differ_by_seed_and_name():
     assert (
-        len(
-            {
-                derive_seed(0),
-                derive_seed(0, 0),
-                derive_seed(0, "a"),
-                derive_seed(1, "a"),
-                derive_seed(0, "a", 0),
-            }
-        )
-        == 5
+        len({derive_seed(0), derive_seed(0, 0), derive_seed(0, "a"), derive_seed(1, "a"), derive_seed(0, "a", 0)}) == 5
     )
 
 

@@ -18,9 +18,7 @@ def read(kind, content, name="input", **options):
     tokens = np.load("prepared/tokens.npy")
     vocabulary = Vocabulary.from_description(read_json("prepared/vocabulary.json"))
     return (
-        vocabulary.decode(tokens.tolist())
-        if tokens.ndim == 1
-        else [vocabulary.decode(row) for row in tokens.tolist()]
+        vocabulary.decode(tokens.tolist()) if tokens.ndim == 1 else [vocabulary.decode(row) for row in tokens.tolist()]
     )
 
 
@@ -132,9 +130,7 @@ def test_a_hub_tokenizer_is_fetched_by_name(monkeypatch):
     import huggingface_hub
 
     write_byte_pairs()
-    monkeypatch.setattr(
-        huggingface_hub, "hf_hub_download", lambda name, file: {"some/name": "bpe/vocab.json"}[name]
-    )
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda name, file: {"some/name": "bpe/vocab.json"}[name])
     assert read("text", "ab ab", tokenizer="some/name") == "ab ab"
 
 

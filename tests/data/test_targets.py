@@ -14,11 +14,7 @@ from tests.support import RATES, clean_law, make_rate, noisy_law, p_value, rando
 def targets(tokens):
     random = np.random.default_rng(0)
     mixture = ddiff.Mixture([0.3, 0.7], random.dirichlet([1] * tokens, (2, 3)))
-    return [
-        random_chain(tokens, 3),
-        mixture,
-        ddiff.Table(random.dirichlet([1] * tokens**3).reshape((tokens,) * 3)),
-    ]
+    return [random_chain(tokens, 3), mixture, ddiff.Table(random.dirichlet([1] * tokens**3).reshape((tokens,) * 3))]
 
 
 @pytest.mark.parametrize("name", RATES)
@@ -28,9 +24,7 @@ def test_the_oracle_is_a_ratio_of_marginals(name, kind):
     target, x = targets(rate.tokens)[kind], sequences(rate.states, 3)
     law = noisy_law(target, rate, 0.4)
     np.testing.assert_allclose(target.log_evidence(likelihood(rate, torch.tensor(x), 0.4)).exp(), law)
-    log_score = ddiff.oracle(target, rate).log_score(
-        torch.tensor(x), torch.full((len(x),), 0.4, dtype=torch.float64)
-    )
+    log_score = ddiff.oracle(target, rate).log_score(torch.tensor(x), torch.full((len(x),), 0.4, dtype=torch.float64))
     for i in range(3):
         for y in range(rate.states):
             changed = np.where(np.arange(3) == i, y, x)
@@ -66,10 +60,7 @@ def test_a_chain_fitted_to_data_recovers_its_source():
         ({}, "kind"),
         ({"kind": "markof"}, "Did you mean 'markov'"),
         ({"kind": "markov", "length": 2, "initial": [1, 0]}, "transition"),
-        (
-            {"kind": "markov", "length": 2, "initial": [0.5, 0.6], "transition": [[1, 0], [0, 1]]},
-            "sum to 1.1",
-        ),
+        ({"kind": "markov", "length": 2, "initial": [0.5, 0.6], "transition": [[1, 0], [0, 1]]}, "sum to 1.1"),
         ({"kind": "markov", "length": 0, "initial": [1, 0], "transition": [[1, 0], [0, 1]]}, "length"),
         ({"kind": "table", "length": 2, "probabilities": [0.5, 0.25, 0.25]}, "not a table"),
         ({"kind": "mixture", "weights": [1], "components": [[[1, 0], [1]]]}, "rectangular"),

@@ -11,11 +11,7 @@ from tests.support import RATES, make_rate, transition_matrix
 
 @pytest.mark.parametrize(
     ("rate", "gap", "rho"),
-    [
-        (ddiff.Hypercube(), 2, 4),
-        (ddiff.Marginal([0.3, 0.7]), 1, 1.94386),
-        (ddiff.Marginal([0.1, 0.9]), 1, 1.72024),
-    ],
+    [(ddiff.Hypercube(), 2, 4), (ddiff.Marginal([0.3, 0.7]), 1, 1.94386), (ddiff.Marginal([0.1, 0.9]), 1, 1.72024)],
 )
 def test_the_hypercubes(rate, gap, rho):
     report = ddiff.analyze(rate, length=7)
@@ -36,17 +32,12 @@ def test_every_bound_holds_and_the_mixing_times_are_true(name):
     report = ddiff.analyze(rate, length=5, accuracy=0.02)
 
     def divergence(t):
-        return scipy.stats.entropy(
-            transition_matrix(rate, t)[:, : rate.tokens].clip(0), rate.prior(t)[:, None]
-        )
+        return scipy.stats.entropy(transition_matrix(rate, t)[:, : rate.tokens].clip(0), rate.prior(t)[:, None])
 
     assert 5 * divergence(report["mixing_time"]).max() == pytest.approx(0.02, rel=1e-5)
     assert report["mixing_time"] <= report["mixing_time_bound"] * (1 + 1e-6)
     variation = (
-        np.abs(transition_matrix(rate, report["mixing_time_tv"]) - rate.stationary[:, None].numpy())
-        .sum(0)
-        .max()
-        / 2
+        np.abs(transition_matrix(rate, report["mixing_time_tv"]) - rate.stationary[:, None].numpy()).sum(0).max() / 2
     )
     assert variation == pytest.approx(0.02, rel=1e-5)
     assert (divergence(1.5) <= divergence(0.5) * math.exp(-report["rho_lower"]) * (1 + 1e-9)).all()

@@ -71,9 +71,7 @@ def test_error_bars_are_honest(rate, method):
     exact = Evaluation(model, data, draws=0).report(sampler)
     reports = [Evaluation(model, data, method, 1e-6, 1000, 0, seed).report(sampler) for seed in range(30)]
     for key in reports[0].stderr:
-        assert honest(
-            [(getattr(report, key) - getattr(exact, key)) / report.stderr[key] for report in reports]
-        ), key
+        assert honest([(getattr(report, key) - getattr(exact, key)) / report.stderr[key] for report in reports]), key
 
 
 @pytest.mark.parametrize("method", ["monte_carlo", "data"])
@@ -105,16 +103,12 @@ def test_the_likelihood_bound_is_at_least_the_exact_value(rate, parameterization
 @pytest.mark.parametrize("schedule", CLOCKS)
 def test_every_schedule_estimates_the_entropy_with_a_true_score(rate, schedule):
     model = ddiff.oracle(TARGET, make_rate(rate))
-    nats, error = likelihood_bound(
-        model.score, model.span, KnownData(TARGET).held_out(60_000, 0), density=schedule
-    )
+    nats, error = likelihood_bound(model.score, model.span, KnownData(TARGET).held_out(60_000, 0), density=schedule)
     assert abs(nats - scipy.stats.entropy(clean_law(TARGET))) < 4 * error < 0.2
 
 
 def test_the_empirical_kl_measures_the_kl_and_knows_its_floor():
-    reports = [
-        ddiff.evaluate(wrong_model("uniform"), TARGET, steps=4, draws=3000, seed=seed) for seed in range(20)
-    ]
+    reports = [ddiff.evaluate(wrong_model("uniform"), TARGET, steps=4, draws=3000, seed=seed) for seed in range(20)]
     assert honest([(report.empirical_kl - report.kl) / report.stderr["empirical_kl"] for report in reports])
     perfect = ddiff.evaluate(ddiff.oracle(TARGET), sampler="uniformization", draws=3000)
     assert perfect.window == 3 and abs(perfect.empirical_kl) < 2 * perfect.noise_floor < 0.02
@@ -146,12 +140,7 @@ def test_a_forbidden_move_makes_the_bound_infinite_and_is_named(rate, name, caus
 @pytest.mark.parametrize("method", ["exact", "monte_carlo", "data"])
 def test_every_null_has_a_note(name, method, tmp_path):
     report = ddiff.evaluate(
-        wrong_model("absorbing"),
-        TARGET,
-        configured_sampler(name, steps=4),
-        method=method,
-        effort=1e-3,
-        out=tmp_path,
+        wrong_model("absorbing"), TARGET, configured_sampler(name, steps=4), method=method, effort=1e-3, out=tmp_path
     )
     for key in ("truncation", "approximation", "discretization", "bound", "kl", "empirical_kl"):
         assert getattr(report, key) is not None or any(key in note for note in report.notes), key
@@ -171,9 +160,7 @@ def test_the_verdict_names_the_largest_term_and_its_setting():
 
 
 def test_the_papers_orders():
-    report = ddiff.evaluate(
-        ddiff.oracle(random_chain(2, 3), ddiff.Hypercube()), grid=[2.0, 1.0, 0.5], draws=0
-    )
+    report = ddiff.evaluate(ddiff.oracle(random_chain(2, 3), ddiff.Hypercube()), grid=[2.0, 1.0, 0.5], draws=0)
     assert report.theory["truncation"] == pytest.approx(math.exp(-4 * 2) * 3 * math.log(2))
     assert report.theory["discretization"] == pytest.approx(9 * 1.0 * (2 + math.log(0.5) ** 2))
     assert report.theory["assumptions_hold"]

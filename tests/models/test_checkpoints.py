@@ -22,18 +22,14 @@ def test_a_model_comes_back_whole(rate, parameterization):
     model = random_model(make_rate(rate), parameterization)
     ddiff.save(model, "m")
     loaded = ddiff.load("m")
-    assert loaded.log_score(X, T).equal(model.log_score(X, T)) and loaded.sample(20, 4).equal(
-        model.sample(20, 4)
-    )
+    assert loaded.log_score(X, T).equal(model.log_score(X, T)) and loaded.sample(20, 4).equal(model.sample(20, 4))
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
         (
-            lambda: Path("m/model.safetensors").write_bytes(
-                Path("m/model.safetensors").read_bytes()[:-1] + b"x"
-            ),
+            lambda: Path("m/model.safetensors").write_bytes(Path("m/model.safetensors").read_bytes()[:-1] + b"x"),
             "checksum",
         ),
         (lambda: Path("m/model.safetensors").unlink(), "damaged"),
@@ -74,9 +70,7 @@ def test_an_imported_sedd_model_gives_the_authors_log_scores(graph, pickled, ddi
         {key: torch.tensor(value) for key, value in read_json("sedd/expected.json").items()},
         ddiff.load("m"),
     )
-    torch.testing.assert_close(
-        model.log_score(expected["x"], expected["t"]), expected["log_score"], atol=1e-4, rtol=0
-    )
+    torch.testing.assert_close(model.log_score(expected["x"], expected["t"]), expected["log_score"], atol=1e-4, rtol=0)
     assert model.sample(20, sampler="uniformization").max() < 11
     if graph == "absorb":
         assert (ddiff.sample(model, 8, grid=[0.1, 0.05], trajectory=True).trajectory[0] == 11).all()
@@ -92,9 +86,7 @@ class Hostile:
 def test_an_import_runs_no_pickled_code_and_needs_every_weight():
     shutil.copytree(FIXTURES / "sedd" / "absorb", "sedd")
     weights = load_file("sedd/model.safetensors")
-    save_file(
-        {key: value for key, value in weights.items() if "linear.bias" not in key}, "sedd/model.safetensors"
-    )
+    save_file({key: value for key, value in weights.items() if "linear.bias" not in key}, "sedd/model.safetensors")
     with pytest.raises(ddiff.DdiffError, match="head.bias is absent"):
         ddiff.import_sedd("sedd")
     Path("sedd/model.safetensors").unlink()
@@ -107,9 +99,7 @@ def test_an_import_runs_no_pickled_code_and_needs_every_weight():
 def test_a_hub_name_is_downloaded(monkeypatch):
     import huggingface_hub
 
-    monkeypatch.setattr(
-        huggingface_hub, "snapshot_download", lambda name, **_: FIXTURES / "sedd" / name.split("/")[1]
-    )
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", lambda name, **_: FIXTURES / "sedd" / name.split("/")[1])
     assert ddiff.import_sedd("someone/absorb").rate.masked
 
 
@@ -121,9 +111,7 @@ def test_format_1_still_opens_and_resumes(ddiff_command):
     assert model.decode(expected["x"]) == expected["text"]
     assert ddiff.sample(model, 2, "analytic", grid="plan.json", denoise=False).nfe <= 3
     assert "Resuming from step 4" in ddiff_command(expected["command"]).out
-    assert [record["loss"] for record in read_lines("run/metrics.jsonl")] == pytest.approx(
-        expected["losses"], rel=1e-3
-    )
+    assert [record["loss"] for record in read_lines("run/metrics.jsonl")] == pytest.approx(expected["losses"], rel=1e-3)
 
 
 def test_the_pretrained_models_are_good():

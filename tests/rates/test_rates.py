@@ -98,9 +98,5 @@ def test_the_default_horizon_leaves_little_truncation(name):
 
 @pytest.mark.parametrize("name", CLOCKS)
 def test_every_schedule_integrates_the_same(name):
-    t, weight = schedule(name, ddiff.Hypercube(), ddiff.Span(3, 0.01))(
-        (torch.arange(100_000).double() + 0.5) / 100_000
-    )
-    assert (weight * torch.exp(-3 * t)).mean().item() == pytest.approx(
-        (np.exp(-0.03) - np.exp(-9)) / 3, rel=1e-5
-    )
+    t, weight = schedule(name, ddiff.Hypercube(), ddiff.Span(3, 0.01))((torch.arange(100_000).double() + 0.5) / 100_000)
+    assert (weight * torch.exp(-3 * t)).mean().item() == pytest.approx((np.exp(-0.03) - np.exp(-9)) / 3, rel=1e-5)

@@ -6,16 +6,7 @@ import ddiff
 from ddiff.data.vocabulary import Characters, Vocabulary
 from ddiff.sampling.conditioning import fixed_row
 from ddiff.sampling.drawing import token_entropy
-from tests.support import (
-    RATES,
-    SAMPLERS,
-    clean_law,
-    configured_sampler,
-    make_rate,
-    p_value,
-    random_chain,
-    random_model,
-)
+from tests.support import RATES, SAMPLERS, clean_law, configured_sampler, make_rate, p_value, random_chain, random_model
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -32,9 +23,7 @@ def test_absorbing_noise_gives_the_conditional_law(name):
 def test_any_mask_of_positions_stays_fixed_across_batches(rate, name):
     given, fixed = torch.randint(2, (10, 5)), torch.rand(10, 5) < 0.5
     model = random_model(make_rate(rate), length=5)
-    tokens = model.sample(
-        10, sampler=configured_sampler(name, steps=4), given=given, fixed=fixed, batch_size=4
-    )
+    tokens = model.sample(10, sampler=configured_sampler(name, steps=4), given=given, fixed=fixed, batch_size=4)
     assert tokens[fixed].equal(given[fixed]) and not tokens.equal(given)
 
 
@@ -62,9 +51,7 @@ def test_temperature_and_top_p_reshape_the_law():
 def test_a_seed_repeats_and_batches_differ():
     model = random_model(ddiff.Uniform(9), length=8)
     tokens = model.sample(4, 4, batch_size=2)
-    assert tokens.equal(model.sample(4, 4, batch_size=2)) and not tokens.equal(
-        model.sample(4, 4, batch_size=2, seed=1)
-    )
+    assert tokens.equal(model.sample(4, 4, batch_size=2)) and not tokens.equal(model.sample(4, 4, batch_size=2, seed=1))
     assert not tokens[:2].equal(tokens[2:])
 
 

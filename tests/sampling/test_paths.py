@@ -5,13 +5,7 @@ import torch
 import ddiff
 from ddiff.core.draws import categorical, stream, uniform
 from ddiff.data.targets import digits
-from ddiff.sampling.paths import (
-    forward_intensity,
-    log_likelihood_ratio,
-    reverse_bound,
-    reverse_intensity,
-    simulate,
-)
+from ddiff.sampling.paths import forward_intensity, log_likelihood_ratio, reverse_bound, reverse_intensity, simulate
 from tests.support import make_rate, noisy_law, p_value, random_chain
 
 N = 10_000
@@ -47,9 +41,7 @@ def test_reverse_paths_and_the_score_error_integral(name):
     rate, span = make_rate(name), ddiff.Span(2.0, 0.1)
     target, wrong = random_chain(3, 2, concentration=3), ddiff.oracle(random_chain(3, 2, 1, 3), rate, span)
     true = reverse_intensity(ddiff.oracle(target, rate).score)
-    start = digits(
-        categorical(torch.tensor(noisy_law(target, rate, 2.0)), uniform((N,), stream(0))), rate.states, 2
-    )
+    start = digits(categorical(torch.tensor(noisy_law(target, rate, 2.0)), uniform((N,), stream(0))), rate.states, 2)
     paths = simulate(true, start, [2.0, 0.7, 0.25, 0.1], reverse_bound(rate, 2))
     assert p_value(paths.at(0.4), noisy_law(target, rate, 0.4), rate.states) > 1e-3
     log_z = log_likelihood_ratio(paths, true, reverse_intensity(wrong.score), nodes=4)
@@ -59,6 +51,4 @@ def test_reverse_paths_and_the_score_error_integral(name):
 
 def test_an_intensity_above_its_bound_is_an_error():
     with pytest.raises(ddiff.DdiffError, match="exceeds the bound"):
-        simulate(
-            forward_intensity(ddiff.Hypercube()), torch.zeros(50, 3, dtype=torch.long), [0.0, 1.0], bound=2.0
-        )
+        simulate(forward_intensity(ddiff.Hypercube()), torch.zeros(50, 3, dtype=torch.long), [0.0, 1.0], bound=2.0)

@@ -14,16 +14,7 @@ from ddiff.sampling import Analytic, Jump, KernelSampler, Step, TauLeaping, Trap
 from ddiff.sampling.grids import named_grid
 from ddiff.sampling.moves import SummedJumps
 from ddiff.scores import Flow
-from tests.support import (
-    RATES,
-    SAMPLERS,
-    clean_law,
-    configured_sampler,
-    make_rate,
-    p_value,
-    random_chain,
-    random_model,
-)
+from tests.support import RATES, SAMPLERS, clean_law, configured_sampler, make_rate, p_value, random_chain, random_model
 
 KERNELS = [name for name in SAMPLERS if isinstance(configured_sampler(name), KernelSampler)]
 
@@ -57,9 +48,7 @@ def test_the_move_bound_holds_for_wild_scores(rate, name, parameterization, clam
         configured_sampler(name),
     )
     x = torch.arange(600) % score.rate.states
-    logits = (
-        torch.randn(600, score.network.head.out_features).double() * torch.logspace(-1, 1.5, 600)[:, None]
-    )
+    logits = torch.randn(600, score.network.head.out_features).double() * torch.logspace(-1, 1.5, 600)[:, None]
     for t, t_next in [(5.0, 4.9), (3.0, 0.1), (0.1, 0.09), (0.01, 0.0)]:
         step = Step(score.rate, t, t_next)
         move = sampler.kernel(score.local(logits, x, step.P), step)
@@ -107,8 +96,7 @@ def test_the_trapezoidal_step_is_its_definition():
     model = ddiff.oracle(target, rate, ddiff.Span(t, t - h))
     jumps = rate.matrix() - rate.matrix().diag().diag()
     mu, mu_star = (
-        model.log_score(torch.arange(3)[:, None], torch.tensor(at))[:, 0].exp() * jumps
-        for at in (t, t - theta * h)
+        model.log_score(torch.arange(3)[:, None], torch.tensor(at))[:, 0].exp() * jumps for at in (t, t - theta * h)
     )
 
     def leap(x, rates, time):
@@ -127,10 +115,7 @@ def test_the_trapezoidal_step_is_its_definition():
 def test_uniformization_costs_what_the_bound_says(parameterization):
     span = ddiff.Span(8.0, 1e-3)
     assert (
-        ddiff.sample(
-            random_model(ddiff.Absorbing(9), parameterization, 6, span=span), 300, "uniformization"
-        ).nfe
-        <= 6
+        ddiff.sample(random_model(ddiff.Absorbing(9), parameterization, 6, span=span), 300, "uniformization").nfe <= 6
     )
     drawn = ddiff.sample(
         random_model(ddiff.Uniform(9), parameterization, 6, span=span), 300, "uniformization", denoise=False
@@ -142,9 +127,7 @@ def test_uniformization_costs_what_the_bound_says(parameterization):
 def test_a_true_score_and_the_denoising_step_give_the_data(rate):
     rate = make_rate(rate)
     target = random_chain(rate.tokens, 2)
-    tokens = ddiff.oracle(target, rate, ddiff.Span.default(rate, delta=0.01)).sample(
-        8000, sampler="uniformization"
-    )
+    tokens = ddiff.oracle(target, rate, ddiff.Span.default(rate, delta=0.01)).sample(8000, sampler="uniformization")
     assert p_value(tokens, clean_law(target), rate.tokens) > 1e-4
 
 
@@ -174,9 +157,7 @@ def test_no_mask_is_left_even_at_delta_zero(name):
     model = random_model(ddiff.Absorbing(3), span=ddiff.Span(3, 0))
     assert (
         model.sample(
-            200,
-            sampler=configured_sampler(name, steps=3, grid="linear"),
-            clamp=0.5 if name == "euler" else None,
+            200, sampler=configured_sampler(name, steps=3, grid="linear"), clamp=0.5 if name == "euler" else None
         ).max()
         == 2
     )

@@ -17,7 +17,9 @@ from ddiff.models.checkpoint import run_checkpoints
 from tests.support import read_json, read_lines, write_prose
 from tests.training.test_training import TEXT, stored
 
-TWO = "-m torch.distributed.run --nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
+TWO = (
+    "-m torch.distributed.run --nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
+)
 COMMAND = f"{TEXT} train.precision=float32 train.log_every=1"
 
 

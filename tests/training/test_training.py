@@ -15,7 +15,8 @@ from ddiff.training.optimizer import Muon
 from ddiff.training.trainer import Trainer
 from tests.support import QUICK, RATES, SMALL, make_rate, random_chain, read_json, read_lines, write_prose
 
-TEXT = f"train data=text data.path=prose.txt data.length=16 rate=uniform {QUICK} train.log_every=3 train.checkpoint_every=10"
+TEXT = f"train data=text data.path=prose.txt data.length=16 rate=uniform {QUICK}"
+TEXT += " train.log_every=3 train.checkpoint_every=10"
 
 
 def stored(out):
@@ -52,12 +53,8 @@ def test_training_brings_the_kl_down(rate, parameterization, optimizer):
         2,
     )
     optim = ddiff.OptimConfig(optimizer, lr=0.02)
-    model = ddiff.train(
-        target, rate, SMALL, parameterization=parameterization, optim=optim, steps=200, batch_size=256
-    )
-    assert (
-        ddiff.evaluate(model, sampler="uniformization", draws=0, effort=1e-4).kl < 0.04
-    )  # untrained, over 0.45
+    model = ddiff.train(target, rate, SMALL, parameterization=parameterization, optim=optim, steps=200, batch_size=256)
+    assert ddiff.evaluate(model, sampler="uniformization", draws=0, effort=1e-4).kl < 0.04  # untrained, over 0.45
 
 
 def test_muon_is_pytorchs():
@@ -76,9 +73,7 @@ def test_saving_memory_changes_no_result(change):
         ddiff.train(random_chain(3, 4), network=SMALL, steps=4, batch_size=8, precision="float32", **options)
         for options in ({}, change)
     )
-    torch.testing.assert_close(
-        plain.score.network.state_dict(), changed.score.network.state_dict(), atol=1e-4, rtol=0
-    )
+    torch.testing.assert_close(plain.score.network.state_dict(), changed.score.network.state_dict(), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
@@ -131,13 +126,9 @@ def test_only_a_longer_run_may_differ(ddiff_command):
         "train.steps=5": "6 -> 5",
     }.items():
         assert shown in ddiff_command(f"{TEXT} train.steps=6 out=run {change}", code=1).err
-    assert (
-        "already finished" in ddiff_command(f"{TEXT} train.steps=6 out=run").out and stored("run") == before
-    )
+    assert "already finished" in ddiff_command(f"{TEXT} train.steps=6 out=run").out and stored("run") == before
     ddiff_command(f"{TEXT} train.steps=9 out=run")
-    assert [record["step"] for record in stored("run")[1]] == [3, 6, 9] and read_json("run/report.json")[
-        "step"
-    ] == 9
+    assert [record["step"] for record in stored("run")[1]] == [3, 6, 9] and read_json("run/report.json")["step"] == 9
     write_prose(words=800)
     assert "data.contents" in ddiff_command(f"{TEXT} train.steps=12 out=run", code=1).err
 
@@ -148,13 +139,7 @@ def test_the_last_few_and_the_best_are_kept():
 
     evaluation = ddiff.EvalConfig(every=1, hooks=[scripted], effort=1e-4)
     ddiff.train(
-        random_chain(2, 2),
-        network=SMALL,
-        evaluation=evaluation,
-        steps=6,
-        checkpoint_every=1,
-        keep=2,
-        out="run",
+        random_chain(2, 2), network=SMALL, evaluation=evaluation, steps=6, checkpoint_every=1, keep=2, out="run"
     )
     assert [path.name[-1] for path in checkpoint.run_checkpoints(Path("run"))] == ["6", "5", "2"]
     assert read_json("run/best/checkpoint.json")["step"] == 2
@@ -163,7 +148,8 @@ def test_the_last_few_and_the_best_are_kept():
 def test_a_users_hook_sees_the_averaged_weights_and_disturbs_nothing(ddiff_command):
     write_prose()
     Path("my_hooks.py").write_text(
-        "import torch\ndef bias(context):\n    torch.rand(9)\n    return {'bias': context.model.score.network.head.bias[0].item()}\n"
+        "import torch\ndef bias(context):\n    torch.rand(9)\n"
+        "    return {'bias': context.model.score.network.head.bias[0].item()}\n"
     )
     command = f"{TEXT} train.steps=6 model.dropout=0.1"
     ddiff_command(f"{command} eval.every=2 eval.hooks=[budget,samples,my_hooks.bias] out=with")
@@ -190,9 +176,7 @@ def wandb_records(out):
     records = []
     for path in sorted(Path(out).glob("wandb/offline-run-*/*.wandb")):
         data, offset, pending = path.read_bytes(), 7, b""
-        while offset + 7 <= len(
-            data
-        ):  # LevelDB's log format: blocks of 32 KiB, chunks with 7 bytes of header
+        while offset + 7 <= len(data):  # LevelDB's log format: blocks of 32 KiB, chunks with 7 bytes of header
             size, kind = int.from_bytes(data[offset + 4 : offset + 6], "little"), data[offset + 6]
             pending, offset = pending + data[offset + 7 : offset + 7 + size], offset + 7 + size
             if kind in (1, 4):

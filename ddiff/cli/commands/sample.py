@@ -12,14 +12,9 @@ def run(config: schema.Sample) -> None:
     sampler, model = build_sampler(config), build_model(config, default="pretrained/text")
     keys = ("prompt", "suffix", "template", "hole", "trajectory", "batch_size", "seed", "out")
     samples = sample(
-        model,
-        config.n,
-        sampler,
-        denoise=draw_options(config)["denoise"],
-        **{key: getattr(config, key) for key in keys},
+        model, config.n, sampler, denoise=draw_options(config)["denoise"], **{key: getattr(config, key) for key in keys}
     )
     log.info(preview(model.decode(samples.tokens[:SHOWN]), model.vocabulary))
     shown = f", the first {SHOWN} shown" * (config.n > SHOWN)
-    log.info(
-        f"{config.n:,} drawn{shown}; {samples.nfe:.1f} network evaluations each; entropy {token_entropy(samples.tokens):.2f} nats"
-    )
+    entropy = token_entropy(samples.tokens)
+    log.info(f"{config.n:,} drawn{shown}; {samples.nfe:.1f} network evaluations each; entropy {entropy:.2f} nats")

@@ -1,8 +1,7 @@
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 from ddiff.cli import schema
-from ddiff.cli.building import build_rate, build_sampler, build_span, check_same_rate, model_data
-from ddiff.data.loading import open_data
+from ddiff.cli.building import build_data, build_rate, build_sampler, build_span, check_same_rate, model_data
 from ddiff.models import Model, load
 from ddiff.rates import Span
 from ddiff.scores import ModelConfig
@@ -19,7 +18,7 @@ def run(config: schema.Train) -> None:
         check_same_rate(config, network)
         data, rate, span = model_data(config, network, training=True), None, network.span
     else:
-        data = open_data(replace(config.data, kind="known") if config.data.kind == "auto" else config.data)
+        data = build_data(config)
         network, rate = config.model, build_rate(config.rate, data)
         span = Span.default(rate)
     train(
