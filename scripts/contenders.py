@@ -64,7 +64,8 @@ def peak_megabytes(device: str) -> float:
 def _training(network: nn.Module, loss: Callable[[], Tensor]) -> Work:
     """The same chores as in ddiff's step: clipping, fused AdamW, and a moving average."""
     parameters = list(network.train().parameters())
-    optimizer, average = (torch.optim.AdamW(parameters, 1e-4, fused=True), [p.detach().clone() for p in parameters])
+    optimizer = torch.optim.AdamW(parameters, 1e-4, fused=True)
+    average = [p.detach().clone() for p in parameters]
 
     def step() -> None:
         loss().backward()
@@ -102,7 +103,9 @@ def ours(case: Case, device: torch.device) -> Work:
             lambda: f"{ddiff.sample(model, case.batch, steps=case.steps).nfe:.0f} evaluations a sequence",
             case.steps,
         )
-    sampler, generator, every = TauLeaping(case.steps), stream(0, device=device), case.steps // case.part
+    sampler = TauLeaping(case.steps)
+    generator = stream(0, device=device)
+    every = case.steps // case.part
 
     def some_steps() -> str:
         evaluations = 0

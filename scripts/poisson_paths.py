@@ -29,7 +29,8 @@ def main(path: Path) -> None:
             def intensity(x: Tensor, t: Tensor, f: Callable[[Tensor], Tensor] = f) -> Tensor:
                 return SCALE * f(t)[:, None, None] * neighbours(x, t)
 
-            paths, t = simulate(intensity, start, [0.0, 1.0], bound=2 * SCALE), torch.linspace(0, 1, 2000)
+            paths = simulate(intensity, start, [0.0, 1.0], bound=2 * SCALE)
+            t = torch.linspace(0, 1, 2000)
             axes.plot(t, torch.stack([paths.at(now)[:, 0] for now in t.tolist()]) - SITES // 2, linewidth=1)
             axes.set(title=title, xlabel="t", ylabel="position")
             right = axes.twinx()

@@ -67,10 +67,8 @@ def test_the_counters_see_each_kind_of_read():
 @pytest.mark.parametrize("parameterization", ["posterior", "direct"])
 def test_no_tensor_is_made_without_its_device(rate, parameterization):
     model = random_model(make_rate(rate), parameterization)
-    exact, batch = (
-        ddiff.oracle(random_chain(model.rate.tokens, 3), model.rate),
-        (*noisy_batch(model.rate, [0.5, 2.0]), torch.ones(2)),
-    )
+    exact = ddiff.oracle(random_chain(model.rate.tokens, 3), model.rate)
+    batch = (*noisy_batch(model.rate, [0.5, 2.0]), torch.ones(2))
 
     def work():
         loss = score_entropy(model.score, *batch)
@@ -120,7 +118,8 @@ def test_a_training_step_reads_at_most_twice_and_has_no_loop_over_the_batch(rate
 @pytest.mark.parametrize("rate", RATES)
 def test_cuda_gives_the_same_loss_gradients_and_budget(rate):
     model, results = random_model(make_rate(rate)), []
-    batch, target = (*noisy_batch(model.rate, [0.1, 2.0]), torch.ones(2)), random_chain(model.rate.tokens, 3)
+    batch = (*noisy_batch(model.rate, [0.1, 2.0]), torch.ones(2))
+    target = random_chain(model.rate.tokens, 3)
     for device in ("cpu", "cuda"):
         moved = model.to(device)
         loss = score_entropy(moved.score, *(part.to(device) for part in batch))

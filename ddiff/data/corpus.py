@@ -139,7 +139,8 @@ class Corpus(Dataset):
         cut = max(0, end - round(len(array) * valid_fraction))
         if array.ndim == 1:
             self.length = length or DEFAULT_LENGTH
-            self.train, self.valid = Windows(array[:cut], self.length), Windows(array[cut:end], self.length)
+            self.train = Windows(array[:cut], self.length)
+            self.valid = Windows(array[cut:end], self.length)
             extent = f"{len(array):,} tokens in windows of {self.length}"
         else:
             self.length = math.prod(array.shape[1:])

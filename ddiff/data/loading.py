@@ -114,6 +114,7 @@ def _corpus(config: DataConfig, vocabulary: Vocabulary | None, held_out_unless: 
         array, found, summary = (_token_file if config.kind == "tokens" else _tokenized)(config, vocabulary)
     valid, test = config.valid_fraction, config.test_fraction
     if held_out_unless not in (None, summary["digest"]):
+        log.info("These are not the tokens that the model was trained on, so all of them count as held out.")
         valid, test = 1.0, 0.0
     elif "valid_start" in summary:
         require(summary["valid_start"], "data.valid_documents leaves no document to train on.")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ddiff.core.draws import derive_seed, stream, uniform
-from ddiff.core.errors import DdiffError, require, require_choice
+from ddiff.core.errors import DdiffError, log, require, require_choice
 from ddiff.core.files import PathLike, write_json
 from ddiff.core.parallel import on_first
 from ddiff.data import Dataset, KnownData, Target
@@ -41,7 +41,10 @@ def own_data(model: Model) -> Dataset:
         return KnownData(model.target, model.vocabulary)
     if model.data is None:
         raise DdiffError("This model does not record where its data is. Give data= and data.path=.")
-    return open_data(model.data, model.vocabulary)
+    data = open_data(model.data, model.vocabulary)
+    if data.digest != model.digest:
+        log.warning("The data has changed since training, so its held-out split may hold text that was trained on.")
+    return data
 
 
 @dataclass
@@ -83,18 +86,15 @@ class Evaluation:
 
     def _cheap_to_enumerate(self) -> bool:
         affordable = Workload(self.score, self.length).evaluations(1, self.length) / 100
-        return enumerable(self.rate, self.length) and count_states(self.rate.states, self.length) <= max(
-            4096, affordable
-        )
+        few = count_states(self.rate.states, self.length) <= max(4096, affordable)
+        return few and enumerable(self.rate, self.length)
 
     def times(self, sampler: Sampler) -> list[float]:
         span = sampler.span(self.model.span)
         sampler.check(self.score, span)
-        return (
-            sampler.times(self.rate, span)
-            if isinstance(sampler, GridSampler)
-            else [*even_grid(paper_clock(), Span(span.T, span.start), STRATA)[:-1], span.delta]
-        )
+        if isinstance(sampler, GridSampler):
+            return sampler.times(self.rate, span)
+        return [*even_grid(paper_clock(), Span(span.T, span.start), STRATA)[:-1], span.delta]
 
     def terms(self, sampler: Sampler) -> Report:
         """The three terms, the bound and the KL, as far as the method gives them."""
@@ -124,10 +124,8 @@ class Evaluation:
 
     def uniformization_cost(self, span: Span) -> float:
         """Its mean number of evaluations a sequence: the rate bound, integrated under the forward law."""
-        law, states = (
-            self.data.frequencies().to(self.rate.device),
-            torch.arange(self.rate.states, device=self.rate.device),
-        )
+        law = self.data.frequencies().to(self.rate.device)
+        states = torch.arange(self.rate.states, device=self.rate.device)
         total = 0.0
         for panel in panels(span):
             rates = [(P.apply(law) @ P.rate_bound(states)).item() for P in map(self.rate.at, panel.times)]
@@ -140,9 +138,8 @@ class Evaluation:
             with score.frozen():
                 nats, error = self.enumeration.likelihood_bound(report), 0.0
         else:
-            x0 = self.data.held_out(
-                max(self.workload.likelihood_samples(), self.samples or 0), derive_seed(self.seed, "likelihood")
-            )
+            count = max(self.workload.likelihood_samples(), self.samples or 0)
+            x0 = self.data.held_out(count, derive_seed(self.seed, "likelihood"))
             nats, error = likelihood_bound(score, Span(report.T, report.delta), x0, self.seed)
             real = (x0 != self.data.vocabulary.pad).double().mean().item()
         for key, tokens in {"bits_per_token": self.length, "bits_per_real_token": self.length * real}.items():
@@ -152,18 +149,15 @@ class Evaluation:
 
     def _fill_draws(self, report: Report, sampler: Sampler) -> None:
         span = Span(report.T, report.delta)
-        n = (
-            self.workload.draws(min(report.steps or math.inf, self.uniformization_cost(span)))
-            if self.draws is None
-            else self.draws
-        )
+        if self.draws == 0:
+            return
+        n = self.draws or self.workload.draws(min(report.steps or math.inf, self.uniformization_cost(span)))
         n = int(min(n, self.data.held_out_size / 3))
         if n < 2:
-            report.notes += ["empirical_kl is null: it needs two draws and six held-out sequences."] * (self.draws != 0)
+            report.notes.append("empirical_kl is null: it needs two draws and six held-out sequences.")
             return
-        drawn = draw(
-            self.score, sampler, span, torch.tensor(FREE, device="cpu").expand(n, self.length), False, self.seed
-        )
+        blank = torch.full((n, self.length), FREE, device="cpu")
+        drawn = draw(self.score, sampler, span, blank, denoise=False, seed=self.seed)
         x0 = self.data.held_out(int(min(self.data.held_out_size, max(8 * n, (1 << 18) // self.length))), self.seed)
         true = self.rate.to("cpu").at(span.delta).draw(x0, uniform(x0.shape, stream(self.seed, "true")))
         fill_empirical(report, drawn.tokens, true, self.rate.states, self.seed)

@@ -57,7 +57,8 @@ def fill_empirical(report: Report, drawn: Tensor, true: Tensor, states: int, see
         rows.append(torch.stack([excess, noise, cross_entropy(everything, resampled(drawn_codes))]))
     excess, noise, bootstrap = torch.stack(rows).T
     spread = noise.square().mean().item() / 2  # the variance that a perfect sampler's draws would show
-    report.empirical_kl, report.noise_floor = excess.mean().item(), 2 * math.sqrt(spread * (1 + 1 / REPEATS))
+    report.empirical_kl = excess.mean().item()
+    report.noise_floor = 2 * math.sqrt(spread * (1 + 1 / REPEATS))
     report.stderr["empirical_kl"] = math.sqrt(max(spread, bootstrap.var().item()) + excess.var().item() / REPEATS)
     report.window, report.draws = width, n
     report.sample_entropy, report.data_entropy = token_entropy(drawn), token_entropy(true)

@@ -106,7 +106,9 @@ class Enumeration:
             report.approximation = float(errors.sum())
             report.profile = {"t": times, "approximation": errors.tolist()}
             if sampler.exact:
-                law, report.discretization, report.bound = (solved, 0.0, report.truncation + report.approximation)
+                law = solved
+                report.discretization = 0.0
+                report.bound = report.truncation + report.approximation
             elif isinstance(sampler, GridSampler):
                 law, costs, epsilon = self.prior(T), [], 0.0
                 causes: list[str] = []

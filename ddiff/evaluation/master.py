@@ -28,7 +28,8 @@ def cross_panel(law: Tensor, rates: Tensor, panel: Panel) -> Tensor:
     """
     rates = rates * torch.from_numpy(panel.slopes).to(rates.device)[:, None, None, None]
     count = max(8, math.ceil(2 * rates.sum((2, 3)).max().item() / JUMPS_A_SUBSTEP))
-    mixing, dz = (torch.from_numpy(interpolation(np.linspace(-1, 1, 2 * count + 1))).to(rates.device), 2 / count)
+    mixing = torch.from_numpy(interpolation(np.linspace(-1, 1, 2 * count + 1))).to(rates.device)
+    dz = 2 / count
 
     def rates_at(index: int) -> Tensor:
         return torch.tensordot(mixing[index], rates, 1).clamp_(min=0)

@@ -104,10 +104,8 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
                 points = [
                     row for row in line if np.isfinite(row.get(metric, np.nan)) and (row[metric] > 0 or not log_y)
                 ]
-                at, heights = (
-                    [row[x] if numeric else literal(row[x]) for row in points],
-                    [row[metric] for row in points],
-                )
+                at = [row[x] if numeric else literal(row[x]) for row in points]
+                heights = [row[metric] for row in points]
                 if log_y and numeric and len(set(at)) > 2:
                     slope = float(np.polyfit(np.log(at) if log_x else np.array(at), np.log(heights), 1)[0])
                     summary.slopes.append(

@@ -85,7 +85,10 @@ def import_sedd(source: PathLike, out: PathLike | None = None, tokenizer: str | 
     folder = _folder(source)
     config = read_json(folder / "config.json")
     try:
-        tokens, graph, noise, shape = (config["tokens"], config["graph"]["type"], config["noise"], config["model"])
+        tokens = config["tokens"]
+        graph = config["graph"]["type"]
+        noise = config["noise"]
+        shape = config["model"]
         require_choice("graph.type", graph, ("absorb", "uniform"))
         require_choice("noise.type", noise["type"], ("loglinear", "geometric"))
         geometric = noise["type"] == "geometric"

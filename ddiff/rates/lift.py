@@ -25,6 +25,7 @@ class Lift(torch.autograd.Function):
     def backward(ctx: Any, d_mean: Tensor, d_chosen: Tensor) -> tuple[Tensor | None, ...]:
         """d v[y] / d log w[y] = 1 - e^-v[y], and pi[y] times that is odds w[y] e^-v[y]."""
         w, damped, chosen, odds, index = ctx.saved_tensors
-        spread, peaks = d_mean[..., None].to(w.dtype) * odds, d_chosen.to(w.dtype) * chosen / (1 + chosen)
+        spread = d_mean[..., None].to(w.dtype) * odds
+        peaks = d_chosen.to(w.dtype) * chosen / (1 + chosen)
         total = spread * damped.sum(-1, keepdim=True) + peaks.sum(-1, keepdim=True)
         return (damped * spread).addcmul_(w, -total).scatter_add_(-1, index, peaks), None, None, None

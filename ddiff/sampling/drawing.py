@@ -78,7 +78,8 @@ def draw(
     times = even_grid(paper_clock(), Span(span.T, span.start), FRAMES) if trajectory else []
 
     def run(index: int) -> Samples:
-        given, generator = batches[index].to(rate.device), stream(seed, "sample", index, device=rate.device)
+        given = batches[index].to(rate.device)
+        generator = stream(seed, "sample", index, device=rate.device)
         start = categorical(rate.start(span.T), uniform(given.shape, generator))
         walk = Walk(score, torch.where(given == FREE, start, given), given == FREE, generator)
         frames = _walk_back(walk, sampler, span, times * (index == 0), lambda part: update((index + part) * len(given)))

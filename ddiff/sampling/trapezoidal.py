@@ -63,7 +63,8 @@ class Trapezoidal(Leaping):
             return None
         first, second = self._stages(step)
         flow, mu_star = table.at(first.t).rates, table.at(second.t).rates.dense()
-        mu, pairs = (flow.dense(), law[:, None] * product_law(self.leap(step.rate, table.x, flow, first.h).law()))
+        mu = flow.dense()
+        pairs = law[:, None] * product_law(self.leap(step.rate, table.x, flow, first.h).law())
         result = torch.zeros_like(law)
         for start, middle in (chunk.T for chunk in pairs.nonzero().split(1 << 14)):
             result += push(

@@ -64,11 +64,9 @@ class Run:
         steps, enumeration = self.trainer.steps, self.final.enumeration
         interval = max(100, min(steps // 4, max(250, steps // 20)))
         if enumeration:
-            passes = len(self.final.times(self.sampler)) + QUADRATURE_NODES
-            per_sequence = 1 if self.trainer.model.score.uses_time else 0.15  # the network, or only the arithmetic
-            interval = max(
-                interval, math.ceil(len(enumeration.truth.x) * passes * per_sequence / (0.75 * self.trainer.batch_size))
-            )
+            passes = len(enumeration.truth.x) * (len(self.final.times(self.sampler)) + QUADRATURE_NODES)
+            cost = passes * (1 if self.trainer.model.score.uses_time else 0.15)  # else the network runs just once
+            interval = max(interval, math.ceil(cost / (0.75 * self.trainer.batch_size)))
         return math.ceil(steps / max(1, steps // interval))
 
     def effort(self, steps: float) -> float:

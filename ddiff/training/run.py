@@ -33,7 +33,8 @@ def _new_model(
     origin: dict[str, Any] = {"target": data.target, "data": data.config, "digest": data.digest}
     if isinstance(network, Model):
         require(rate is None and parameterization is None, "Fine-tuning keeps the model's rate and parameterization.")
-        score, span = (replace(network.score, network=copy.deepcopy(network.score.network)), span or network.span)
+        score = replace(network.score, network=copy.deepcopy(network.score.network))
+        span = span or network.span
     elif isinstance(network, nn.Module):
         score = Score(as_network(network), rate or Absorbing(data.tokens), parameterization or "posterior")
     else:
@@ -87,9 +88,8 @@ def train(
             shape = f"{dataset.tokens:,} tokens, length {dataset.length}, batch {trainer.batch_size}"
             log.info(f"Training {weights:,} parameters on {where}: {shape}")
             shown = {key: store.description[key] for key in ("network", "time", "length", "data")}
-            with logging_run(
-                store.out, logger, state.run_id, trainer.step, {**settings, **shown, "rate": type(model.rate).__name__}
-            ) as record:
+            shown |= {**settings, "rate": type(model.rate).__name__}
+            with logging_run(store.out, logger, state.run_id, trainer.step, shown) as record:
                 run.loop(state, record)
                 trainer.averaged().score.network.eval()
                 if out is not None:

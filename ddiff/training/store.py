@@ -97,7 +97,8 @@ class Store:
                 )
             )
 
-        old, new = (recipe(manifest, manifest["training"]["recipe"]), recipe(self.description, self._training()))
+        old = recipe(manifest, manifest["training"]["recipe"])
+        new = recipe(self.description, self._training())
         changes = [
             f"{key}: {_short(old[key])} -> {_short(new[key])}" for key in old if key in new and old[key] != new[key]
         ]

@@ -66,10 +66,8 @@ def test_an_imported_sedd_model_gives_the_authors_log_scores(graph, pickled, ddi
         torch.save(load_file("sedd/model.safetensors"), "sedd/pytorch_model.bin")
         Path("sedd/model.safetensors").unlink()
     ddiff_command("import source=sedd out=m")
-    expected, model = (
-        {key: torch.tensor(value) for key, value in read_json("sedd/expected.json").items()},
-        ddiff.load("m"),
-    )
+    expected = {key: torch.tensor(value) for key, value in read_json("sedd/expected.json").items()}
+    model = ddiff.load("m")
     torch.testing.assert_close(model.log_score(expected["x"], expected["t"]), expected["log_score"], atol=1e-4, rtol=0)
     assert model.sample(20, sampler="uniformization").max() < 11
     if graph == "absorb":

@@ -39,7 +39,8 @@ def test_a_change_of_measure_to_a_time_dependent_intensity():
 @pytest.mark.parametrize("name", ["uniform", "absorbing", "lattice"])
 def test_reverse_paths_and_the_score_error_integral(name):
     rate, span = make_rate(name), ddiff.Span(2.0, 0.1)
-    target, wrong = random_chain(3, 2, concentration=3), ddiff.oracle(random_chain(3, 2, 1, 3), rate, span)
+    target = random_chain(3, 2, concentration=3)
+    wrong = ddiff.oracle(random_chain(3, 2, 1, 3), rate, span)
     true = reverse_intensity(ddiff.oracle(target, rate).score)
     start = digits(categorical(torch.tensor(noisy_law(target, rate, 2.0)), uniform((N,), stream(0))), rate.states, 2)
     paths = simulate(true, start, [2.0, 0.7, 0.25, 0.1], reverse_bound(rate, 2))

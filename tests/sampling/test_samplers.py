@@ -43,10 +43,8 @@ def test_draws_follow_the_law_that_the_budget_describes(rate, name, parameteriza
 @pytest.mark.parametrize("parameterization", ["posterior", "direct"])
 @pytest.mark.parametrize("clamp", [None, 2.0])
 def test_the_move_bound_holds_for_wild_scores(rate, name, parameterization, clamp):
-    score, sampler = (
-        replace(random_model(make_rate(rate, 6), parameterization).score, clamp=clamp),
-        configured_sampler(name),
-    )
+    score = replace(random_model(make_rate(rate, 6), parameterization).score, clamp=clamp)
+    sampler = configured_sampler(name)
     x = torch.arange(600) % score.rate.states
     logits = torch.randn(600, score.network.head.out_features).double() * torch.logspace(-1, 1.5, 600)[:, None]
     for t, t_next in [(5.0, 4.9), (3.0, 0.1), (0.1, 0.09), (0.01, 0.0)]:

@@ -51,7 +51,8 @@ def test_the_chunked_loss_and_its_gradients_equal_the_dense_sum(name, parameteri
     score = random_model(make_rate(name, 5), parameterization).score
     if head == "other":
         score.network.head = nn.Sequential(nn.Linear(16, 16), nn.Tanh(), score.network.head)
-    batch, weight = (noisy_batch(score.rate, [0.02, 0.5, 1.5, 4.0]), torch.tensor([0.5, 1.0, 2.0, 30.0]).double())
+    batch = noisy_batch(score.rate, [0.02, 0.5, 1.5, 4.0])
+    weight = torch.tensor([0.5, 1.0, 2.0, 30.0]).double()
     ours, plain = score_entropy(score, *batch, weight), dense_loss(score, *batch, weight)
     torch.testing.assert_close(ours, plain, rtol=1e-5, atol=0)
     parameters = list(score.network.parameters())
