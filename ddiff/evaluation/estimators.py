@@ -57,7 +57,7 @@ class PathEstimator:
     def _score_error(self, local: LocalScore, reference: Tensor) -> Tensor:
         if self.target is None:
             return local.loss(reference)
-        return bregman(self._true(local, reference).rates.dense(), local.rates.dense()).sum(-1)
+        return bregman(self._true(local, reference).rates.dense(), local.rates.dense()).sum(-1).clamp(min=0)
 
     def _integrand(self, x0: Tensor, x: Tensor, t: Tensor, scored: Tensor) -> Tensor:
         reference = self._reference(x0, x, t, scored)

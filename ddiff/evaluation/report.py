@@ -64,6 +64,10 @@ class Report:
         if math.isinf(known[term]):
             remedy = "use sampler=analytic or uniformization" if term == "discretization" else remedy
             return f"The largest term is {term}, which is infinite (see the notes): {remedy}."
+        if self.approximation is not None and self.discretization is None:
+            measured = self.kl if self.kl is not None else (self.empirical_kl or 0) - (self.noise_floor or 0)
+            if measured > 2 * sum(known.values()):
+                return "The other terms leave most of the KL unexplained, so it is discretization: raise sampler.steps."
         if self.approximation is not None:
             scope = "" if self.discretization is not None else " that can be measured"
             return f"The largest term{scope} is {term} ({size}): {remedy}."

@@ -32,6 +32,7 @@ SHOWN = (
     "rho_lower",
     "mixing_time",
 )
+MARKERS = "os^Dv"
 Row = dict[str, Any]
 
 
@@ -86,8 +87,25 @@ def _read_run(folder: Path, root: Path) -> tuple[Row, Row]:
     return {"run": name, **measured, **job.get("swept", {}), "status": status, "error": job.get("error")}, job
 
 
+def _draw_line(axes: Any, rows: list[Row], x: str, metric: str, label: str, index: int) -> float | None:
+    """One line. On a logarithmic axis, return the slope that is fitted to it as drawn."""
+    log_x, log_y = axes.get_xscale() == "log", axes.get_yscale() == "log"
+    points = [row for row in rows if np.isfinite(row.get(metric, np.nan)) and (row[metric] > 0 or not log_y)]
+    if not points:
+        return None
+    numeric, slope = all(_is_number(row[x]) for row in points), None
+    at = np.array([row[x] if numeric else literal(row[x]) for row in points])
+    heights, errors = [row[metric] for row in points], [row.get(f"stderr.{metric}", 0) for row in points]
+    if log_y and numeric and len(set(at)) > 2:
+        slope = float(np.polyfit(np.log(at) if log_x else at, np.log(heights), 1)[0])
+        label = f"{label} (slope {slope:.2f})".strip()
+    style = {"marker": MARKERS[index % len(MARKERS)], "markersize": 5, "linestyle": "-" if numeric else ":"}
+    axes.errorbar(at, heights, errors if any(errors) else None, color=f"C{index}", label=literal(label), **style)
+    return slope
+
+
 def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: bool) -> None:
-    """One panel a metric, and one line for each setting of the other swept keys. Lines on log axes get a slope."""
+    """One panel a metric, and one line for each setting of the other swept keys."""
     rows = [row for row in summary.rows if row.get(x) is not None and row["status"] == "finished"]
     numeric = all(_is_number(row[x]) for row in rows)
     others = [key for key in summary.keys if key != x and (x in summary.keys or not _is_number(rows[0].get(key)))]
@@ -95,43 +113,23 @@ def _plot(path: Path, summary: Summary, x: str, metrics: Sequence[str], log_x: b
     for row in sorted(rows, key=lambda row: row[x]) if numeric else rows:
         lines[", ".join(f"{key}={row.get(key)}" for key in others)].append(row)
     log_x = log_x and numeric and min(row[x] for row in rows) > 0
-    with figure(path, len(metrics)) as panels:
+    with figure(path, len(metrics), size=(5, 3.8 + 0.2 * min(len(lines), 40))) as panels:
         for axes, metric in zip(panels, metrics, strict=True):
             values = [row[metric] for row in rows if np.isfinite(row.get(metric, np.nan))]
             positive = [value for value in values if value > 0]
-            log_y = bool(positive) and min(values) >= 0 and max(positive) > 4 * min(positive)
-            for index, (label, line) in enumerate(lines.items()):
-                points = [
-                    row for row in line if np.isfinite(row.get(metric, np.nan)) and (row[metric] > 0 or not log_y)
-                ]
-                at = [row[x] if numeric else literal(row[x]) for row in points]
-                heights = [row[metric] for row in points]
-                if log_y and numeric and len(set(at)) > 2:
-                    slope = float(np.polyfit(np.log(at) if log_x else np.array(at), np.log(heights), 1)[0])
-                    summary.slopes.append(
-                        {"log of": metric, "against": f"log {x}" if log_x else x, "line": label, "slope": slope}
-                    )
-                    label = f"{label} (slope {slope:.2f})".strip()
-                if points:
-                    errors = [row.get(f"stderr.{metric}", 0) for row in points]
-                    axes.errorbar(
-                        at,
-                        heights,
-                        errors,
-                        marker="o",
-                        markersize=4,
-                        linestyle="-" if numeric else "",
-                        color=f"C{index}",
-                        label=literal(label),
-                    )
+            log_y = bool(positive) and min(values) >= 0 and max(positive) > 2 * min(positive)
             axes.set(xlabel=literal(x), ylabel=literal(metric), yscale="log" if log_y else "linear")
             if log_x:
                 axes.set_xscale("log")
-                if len(ticks := sorted({row[x] for row in rows})) <= 10 and x in summary.keys:
-                    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-                    axes.set_xticks([], minor=True)
+            for index, (label, line) in enumerate(lines.items()):
+                if (slope := _draw_line(axes, line, x, metric, label, index)) is not None:
+                    against = f"log {x}" if log_x else x
+                    summary.slopes.append({"log of": metric, "against": against, "line": label, "slope": slope})
+            if log_x and x in summary.keys and len(ticks := sorted({row[x] for row in rows})) <= 10:
+                axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+                axes.set_xticks([], minor=True)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend()
+                axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
 def report_runs(

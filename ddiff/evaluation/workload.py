@@ -17,9 +17,10 @@ SCORED_ENTRIES = 1 << 19  # of one sequence's [d, states]; past this, a random p
 
 
 def position_cost(score: Score) -> float:
-    """The network's operations for one position. An oracle has no weights, and costs about one more row."""
+    """The network's operations for one position. An oracle has no weights, and costs about six rows."""
     modules = (module for module in score.network.modules() if not isinstance(module, nn.Embedding))
-    return 2 * sum(parameter.numel() for module in modules for parameter in module.parameters(False)) or row_cost(score)
+    weights = sum(parameter.numel() for module in modules for parameter in module.parameters(recurse=False))
+    return 2 * weights or 6 * row_cost(score)
 
 
 def row_cost(score: Score) -> float:

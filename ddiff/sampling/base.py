@@ -141,7 +141,7 @@ class GridSampler(Sampler):
         self.given_times = explicit_times(self.grid)
 
     def default_grid(self, rate: Rate) -> str:
-        return "paper" if rate.spectral_gap >= 0.5 else "geometric"
+        return "geometric"
 
     def span(self, default: Span) -> Span:
         return Span(self.given_times[0], self.given_times[-1]) if self.given_times else default
@@ -149,10 +149,12 @@ class GridSampler(Sampler):
     def times(self, rate: Rate, span: Span) -> list[float]:
         if self.given_times:
             return self.given_times
-        name = str(self.grid)
+        name, eta = str(self.grid), self.eta
         if name == "auto":
-            name = "paper" if self.kappa is not None or self.eta != 1 else self.default_grid(rate)
-        return named_grid(name, rate, span, self.steps, self.kappa, self.eta)
+            name = "paper" if self.kappa is not None or eta != 1 else self.default_grid(rate)
+            if span.delta == 0 and name != "loglinear" and eta == 1:
+                name, eta = "paper", 0.5  # steps in log t would never arrive
+        return named_grid(name, rate, span, self.steps, self.kappa, eta)
 
     def check(self, score: Score, span: Span) -> None:
         self.times(score.rate, span)

@@ -25,6 +25,7 @@ from ddiff.training.store import Progress, Store
 from ddiff.training.trainer import Trainer
 
 HOOK_SHARE, REPORT_SHARE = 0.05, 0.1  # of the training's operations
+ENUMERATION_SHARE = 0.14
 FINAL_SAMPLES = 4
 QUADRATURE_NODES = 84  # over the default span
 
@@ -64,9 +65,11 @@ class Run:
         steps, enumeration = self.trainer.steps, self.final.enumeration
         interval = max(100, min(steps // 4, max(250, steps // 20)))
         if enumeration:
-            passes = len(enumeration.truth.x) * (len(self.final.times(self.sampler)) + QUADRATURE_NODES)
-            cost = passes * (1 if self.trainer.model.score.uses_time else 0.15)  # else the network runs just once
-            interval = max(interval, math.ceil(cost / (0.75 * self.trainer.batch_size)))
+            # One pass over the states in training steps, as measured: overhead, and the network if it must rerun.
+            batches = len(enumeration.truth.x) / self.trainer.batch_size
+            each = 0.06 + batches * (0.4 if self.trainer.model.score.uses_time else 0.01)
+            passes = len(self.final.times(self.sampler)) + QUADRATURE_NODES
+            interval = max(interval, math.ceil(passes * each / ENUMERATION_SHARE))
         return math.ceil(steps / max(1, steps // interval))
 
     def effort(self, steps: float) -> float:

@@ -113,7 +113,7 @@ MISTAKES = {
     "sample checkpoint=m sampler.grid=geometirc": "Did you mean 'geometric'",
     "sample checkpoint=m sampler.grid=[1,2,1]": "strictly",
     "sample checkpoint=m sampler.top_p=0": "top_p",
-    "sample checkpoint=m time.delta=0": "never reaches",
+    "sample checkpoint=m time.delta=0 sampler.grid=paper": "never reaches",
     "evaluate": "Give checkpoint=",
     "evaluate checkpoint=m": "Give data=",
     "evaluate oracle=data data.length=40 eval.method=exact": "monte_carlo",
