@@ -3,6 +3,7 @@ import os
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from ddiff.cli.main import main
 
@@ -28,6 +29,13 @@ def isolated(tmp_path, monkeypatch):
     log = logging.getLogger("ddiff")
     log.handlers, log.propagate = [], True
     log.setLevel(logging.NOTSET)
+
+
+@pytest.fixture(autouse=True)
+def unrendered(request, monkeypatch):
+    """Rendering is slow, so a figure is an empty file unless the test is marked `figures`."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr(Figure, "savefig", lambda figure, path, **options: path.touch())
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ from tests.data.test_readers import write_byte_pairs
 from tests.support import QUICK, random_model, read_json, read_lines, write_prose
 
 
+@pytest.mark.figures
 def test_the_main_job_on_a_known_target(ddiff_command):
     printed = ddiff_command(f"train {QUICK} data.length=2 train.steps=4 eval.every=2 out=run").out
     assert "uniformization" in printed and "The largest term" in printed
@@ -175,9 +176,10 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(terminal, monkeypatc
     assert "50%" in shown and "tokens/s" in shown and ("\x1b" in screen.getvalue()) == terminal
 
 
-SWEEP = "evaluate -m oracle=data data.length=2 sampler=analytic eval.draws=0 out=sweep"
+SWEEP = "evaluate -m oracle=data data.length=2 sampler=analytic eval.draws=0 plot.y=[kl,bound] out=sweep"
 
 
+@pytest.mark.figures
 def test_a_sweep_survives_a_failure_skips_what_is_done_and_reports(ddiff_command):
     printed = ddiff_command(f"{SWEEP} sampler.steps=32,0,64", code=1)
     assert "sampler.steps-0: sampler.steps must be" in printed.err and "1 of the sweep's 3 jobs" in printed.err

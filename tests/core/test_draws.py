@@ -43,6 +43,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
 
 
+@pytest.mark.figures
 def test_text_stays_text_in_cells_and_labels(tmp_path):
     write_csv(tmp_path / "a.csv", [["=1+1", -1.5, 'a,"b"']])
     assert next(csv.reader((tmp_path / "a.csv").read_text().splitlines())) == ["'=1+1", "-1.5", 'a,"b"']

@@ -138,6 +138,7 @@ def test_a_forbidden_move_makes_the_bound_infinite_and_is_named(rate, name, caus
 
 @pytest.mark.parametrize("name", SAMPLERS)
 @pytest.mark.parametrize("method", ["exact", "monte_carlo", "data"])
+@pytest.mark.figures
 def test_every_null_has_a_note(name, method, tmp_path):
     report = ddiff.evaluate(
         wrong_model("absorbing"), TARGET, configured_sampler(name, steps=4), method=method, effort=1e-3, out=tmp_path

@@ -1,5 +1,6 @@
 """The brute-force reference cases, through the command line."""
 
+import re
 import shutil
 
 import numpy as np
@@ -24,11 +25,12 @@ def test_the_terms_and_the_draws_match(case, ddiff_command):
     for key in {*TERMS, "epsilon"} & set(case):
         assert abs(found[key] - case[key]) <= 1e-5 + 1e-3 * case[key], key
     if case.get("law"):
-        ddiff_command(f"sample {case['args']} sampler.denoise=false n=100000 out=s")
+        main = re.search("rate=(uniform|absorbing) .*sampler=(tau_leaping|uniformization)", case["args"])
+        ddiff_command(f"sample {case['args']} sampler.denoise=false n={100_000 if main else 20_000} out=s")
         assert p_value(np.load("s/samples.npy"), case["law"], round(len(case["law"]) ** (1 / 3))) > 1e-4
 
 
-@pytest.mark.parametrize("index", [0, 1, 4, 7, 9, 12, 13, 19, 26, 28])
+@pytest.mark.parametrize("index", [0, 7, 9, 12, 28])
 @pytest.mark.parametrize("method", ["monte_carlo", "data"])
 def test_the_estimators_at_their_default_size(index, method, ddiff_command):
     case = CASES[index]

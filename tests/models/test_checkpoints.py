@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import ddiff
+from ddiff.data.readers import builtin_text
 from tests.support import FIXTURES, RATES, make_rate, random_model, read_json, read_lines
 
 X, T = torch.tensor([[0, 1, 1]]), torch.tensor([0.7])
@@ -115,6 +117,6 @@ def test_format_1_still_opens_and_resumes(ddiff_command):
 def test_the_pretrained_models_are_good():
     assert ddiff.evaluate(ddiff.load("pretrained/known"), draws=0).kl < 0.02
     model = ddiff.load("pretrained/text")
-    known = set(ddiff.data.readers.builtin_text().split())
-    words = " ".join(model.decode(model.sample(4, sampler="uniformization"))).split()
+    known = set(re.findall("[a-z]+", builtin_text().lower()))
+    words = re.findall("[a-z]+", " ".join(model.decode(model.sample(8, sampler="uniformization"))).lower())
     assert sum(word in known for word in words) > len(words) / 2

@@ -56,6 +56,7 @@ def test_a_seed_repeats_and_batches_differ():
 
 
 @pytest.mark.parametrize("name", ["analytic", "uniformization"])
+@pytest.mark.figures
 def test_a_trajectory_unmasks_on_the_forward_schedule(name, tmp_path):
     drawn = ddiff.sample(ddiff.oracle(random_chain(3, 100)), 8, name, trajectory=True, out=tmp_path)
     masked = (drawn.trajectory == 3).double().mean((1, 2))

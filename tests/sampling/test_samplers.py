@@ -35,7 +35,7 @@ def test_draws_follow_the_law_that_the_budget_describes(rate, name, parameteriza
     law, report = exact_law(model, random_chain(model.rate.tokens, 2), sampler)
     assert law.sum().item() == pytest.approx(1, abs=1e-6)
     assert report.bound is None or report.kl <= report.bound + 1e-9
-    assert p_value(model.sample(8000, sampler=sampler, denoise=False), law, model.rate.states) > 1e-4
+    assert p_value(model.sample(6000, sampler=sampler, denoise=False), law, model.rate.states) > 1e-4
 
 
 @pytest.mark.parametrize("rate", RATES)

@@ -53,7 +53,7 @@ def test_training_brings_the_kl_down(rate, parameterization, optimizer):
         2,
     )
     optim = ddiff.OptimConfig(optimizer, lr=0.02)
-    model = ddiff.train(target, rate, SMALL, parameterization=parameterization, optim=optim, steps=200, batch_size=256)
+    model = ddiff.train(target, rate, SMALL, parameterization=parameterization, optim=optim, steps=400 if rate.masked else 200, batch_size=256)
     assert ddiff.evaluate(model, sampler="uniformization", draws=0, effort=1e-4).kl < 0.04  # untrained, over 0.45
 
 
@@ -186,6 +186,7 @@ def wandb_records(out):
     return records
 
 
+@pytest.mark.figures
 def test_wandb_gets_scalars_figure_samples_exit_codes_and_one_identity(ddiff_command, monkeypatch):
     write_prose()
     command = f"{TEXT} train.steps=12 logger=wandb out=run"
