@@ -80,7 +80,7 @@ def main() -> None:
     print(f"torch {torch.__version__}, {options['device']}, {torch.get_num_threads()} threads, float32")
     for group in options["only"].split(","):
         for case in GROUPS[group]:
-            unit = "s a run" if case.job == "uniformization" else "s a step"
+            unit = "seconds" if case.job == "uniformization" else "s a step"
             rows = race(case, options["device"], int(options["repeats"]))
             header = ["", unit, "x ddiff", "peak MB", "added by the work", ""]
             print(f"\n{case}\n{columns([header, *rows])}", flush=True)

@@ -28,7 +28,9 @@ def test_the_route_is_the_cheapest_of_all():
 
 @pytest.mark.parametrize(("steps", "method"), [(8, "exact"), (40, "exact"), (16, "data")])
 def test_a_plan_halves_the_kl_of_the_geometric_grid(steps, method, tmp_path):
-    plan = ddiff.plan(MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, samples=3000, out=tmp_path)
+    plan = ddiff.plan(
+        MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, samples=3000, out=tmp_path
+    )
     planned, geometric = exact(str(tmp_path / "plan.json")), exact("geometric", steps)
     assert planned.steps == steps and planned.kl < geometric.kl / 2
     assert abs(plan.gain - (geometric.bound - planned.bound)) <= 4 * plan.stderr["gain"] + 1e-9

@@ -53,7 +53,15 @@ def test_training_brings_the_kl_down(rate, parameterization, optimizer):
         2,
     )
     optim = ddiff.OptimConfig(optimizer, lr=0.02)
-    model = ddiff.train(target, rate, SMALL, parameterization=parameterization, optim=optim, steps=400 if rate.masked else 200, batch_size=256)
+    model = ddiff.train(
+        target,
+        rate,
+        SMALL,
+        parameterization=parameterization,
+        optim=optim,
+        steps=400 if rate.masked else 200,
+        batch_size=256,
+    )
     assert ddiff.evaluate(model, sampler="uniformization", draws=0, effort=1e-4).kl < 0.04  # untrained, over 0.45
 
 
