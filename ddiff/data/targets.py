@@ -23,7 +23,7 @@ MAX_LENGTH = 1 << 16
 def _laws(name: str, values: Any, ndim: int) -> Tensor:
     """An array whose last axis holds probabilities."""
     try:
-        array = torch.from_numpy(np.array(values, dtype=np.float64))
+        array = torch.from_numpy(np.asarray(values, dtype=np.float64).copy())
     except (TypeError, ValueError):
         raise DdiffError(f"{name} must be a rectangular array of numbers.") from None
     require(array.ndim == ndim and array.numel(), f"{name} must be an array with {ndim} axes.")
