@@ -2,5 +2,6 @@
 defaults:
   - override /data: text
 
-train: {steps: 2500, batch_size: 16}
-eval: {every: 500}
+model: {convolution: 5}
+train: {steps: 10000, batch_size: 16, schedule: cosine}
+eval: {every: 1000}

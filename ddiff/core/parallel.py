@@ -67,7 +67,6 @@ def share(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
     return [parts[index % world][index // world] for index in range(len(jobs))]
 
 
-def batch_sizes(n: int, most: int) -> list[tuple[int, int]]:
-    """(index, size) of batches that hold n items, as even as they can be."""
-    count = -(-n // max(1, most))
-    return [(index, n // count + (index < n % count)) for index in range(count)]
+def even_batches(rows: torch.Tensor, most: int) -> tuple[torch.Tensor, ...]:
+    """The fewest batches of at most that many rows, as even as they can be."""
+    return rows.tensor_split(-(-len(rows) // max(1, most)))

@@ -11,12 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from ddiff.core.draws import categorical, uniform
 from ddiff.core.errors import DdiffError, require
 
-TINY = 1e-300
+TINY, IMPOSSIBLE = 1e-300, 1e-200  # a floor for probabilities, and the most that can come of that floor
 MAX_LENGTH = 1 << 16
 
 
@@ -51,12 +52,8 @@ class Target(ABC):
     length: int
 
     @abstractmethod
-    def forecast(self, likelihood: Tensor) -> Tensor:
-        """The law of each clean token given the evidence before it."""
-
-    @abstractmethod
-    def posterior(self, likelihood: Tensor) -> Tensor:
-        """w: the law of each clean token given the evidence at all the other positions."""
+    def given(self, before: Tensor, after: Tensor) -> Tensor:
+        """The law of each clean token, given the evidence of `before` on its left and of `after` on its right."""
 
     @abstractmethod
     def sample(self, n: int, generator: Generator) -> Tensor: ...
@@ -64,6 +61,14 @@ class Target(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The target as its JSON file holds it."""
+
+    def posterior(self, likelihood: Tensor) -> Tensor:
+        """w: the law of each clean token given the evidence at all the other positions."""
+        return self.given(likelihood, likelihood)
+
+    def forecast(self, likelihood: Tensor) -> Tensor:
+        """The law of each clean token given the evidence on its left."""
+        return self.given(likelihood, torch.ones_like(likelihood))
 
     def log_evidence(self, likelihood: Tensor) -> Tensor:
         """log p_t(x), for the likelihood of a noisy x."""
@@ -87,29 +92,24 @@ class Markov(Target):
         self.tokens, self.length = len(self.initial), _check_length(length)
         require(self.transition.shape == (self.tokens,) * 2, f"transition must be {self.tokens} by {self.tokens}.")
 
-    @staticmethod
-    def _messages(first: Tensor, matrices: Tensor, likelihoods: Tensor) -> Tensor:
-        """m[i + 1] = (m[i] * likelihood[i]) @ matrix, rescaled, for likelihoods [d, directions, batch, S]."""
-        messages = torch.empty_like(likelihoods)
-        messages[0] = first[:, None]
-        slots = messages.unbind()
-        for message, likelihood, following in zip(slots, likelihoods.unbind(), slots[1:], strict=False):
-            # TINY restarts a message that impossible evidence has wiped out.
-            joint = (message * likelihood).add_(TINY)
-            torch.bmm(joint.div_(joint.sum(-1, keepdim=True)), matrices, out=following)
-        return messages.masked_fill_(messages < 1e-200, 0).permute(1, 2, 0, 3)
+    def given(self, before: Tensor, after: Tensor) -> Tensor:
+        """Forward and backward messages, passed side by side: m[i + 1] = (m[i] * evidence[i]) @ matrix, rescaled.
 
-    def forecast(self, likelihood: Tensor) -> Tensor:
-        return self._messages(self.initial[None], self.transition[None], likelihood.transpose(0, 1)[:, None])[0]
-
-    def posterior(self, likelihood: Tensor) -> Tensor:
-        along = likelihood.transpose(0, 1)
-        forward, backward = self._messages(
-            torch.stack([self.initial, torch.ones_like(self.initial)]),
-            torch.stack([self.transition, self.transition.T]),
-            torch.stack([along, along.flip(0)], 1),
-        )
-        return normalize(forward * backward.flip(1))
+        The loop over positions is bound by the number of calls, so a column of ones takes each sum in the product.
+        """
+        batch, length, S = before.shape
+        evidence = before.new_empty(length, 2, batch, S)
+        evidence[:, 0], evidence[:, 1] = before.transpose(0, 1), after.transpose(0, 1).flip(0)
+        matrices = F.pad(torch.stack([self.transition, self.transition.T]), (0, 1), value=1.0)
+        messages, product = torch.ones_like(evidence), before.new_empty(2, batch, S + 1)
+        messages[0, 0], slots = self.initial, messages.unbind()
+        passed, total = product.split([S, 1], -1)
+        restart = before.new_full((), TINY)  # for a message that impossible evidence has wiped out
+        for message, seen, following in zip(slots, evidence.unbind(), slots[1:], strict=False):
+            torch.bmm(torch.addcmul(restart, message, seen), matrices, out=product)
+            torch.div(passed, total, out=following)
+        forward, backward = F.threshold_(messages, IMPOSSIBLE, 0).unbind(1)
+        return normalize((forward * backward.flip(0)).transpose(0, 1).contiguous())
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         first, *rest = uniform((self.length, n), generator)
@@ -145,17 +145,13 @@ class Mixture(Target):
         require(count == len(self.weights), f"There are {len(self.weights)} weights for {count} components.")
         self.with_length(self.length if length is None else length)
 
-    def _given(self, likelihood: Tensor, later_too: bool) -> Tensor:
-        own = torch.einsum("kia,bia->bik", self.components, likelihood).clamp(min=TINY).log()
-        seen = own.sum(1, keepdim=True) if later_too else own.cumsum(1)
-        belief = (self.weights.log() + (seen - own)).softmax(-1)
-        return torch.einsum("bik,kia->bia", belief.masked_fill(belief < 1e-200, 0), self.components)
-
-    def forecast(self, likelihood: Tensor) -> Tensor:
-        return self._given(likelihood, later_too=False)
-
-    def posterior(self, likelihood: Tensor) -> Tensor:
-        return self._given(likelihood, later_too=True)
+    def given(self, before: Tensor, after: Tensor) -> Tensor:
+        left, right = (
+            torch.einsum("kia,bia->bik", self.components, side).clamp(min=TINY).log() for side in (before, after)
+        )
+        seen = (left.cumsum(1) - left) + (right.sum(1, keepdim=True) - right.cumsum(1))
+        belief = (self.weights.log() + seen).softmax(-1)
+        return torch.einsum("bik,kia->bia", F.threshold(belief, IMPOSSIBLE, 0), self.components)
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         component = categorical(self.weights, uniform((n,), generator))
@@ -181,27 +177,19 @@ class Table(Target):
         )
         self.probabilities = _laws("probabilities", array.ravel(), 1)
 
-    def _given(self, likelihood: Tensor, later_too: bool) -> Tensor:
-        rows = max(1, (1 << 24) // len(self.probabilities))
-        if len(likelihood) > rows:
-            return torch.cat([self._given(part, later_too) for part in likelihood.split(rows)])
-        batch, S = len(likelihood), self.tokens
-        after = [likelihood.new_ones(batch, 1)]
+    def given(self, before: Tensor, after: Tensor) -> Tensor:
+        batch, rows = len(before), max(1, (1 << 24) // len(self.probabilities))
+        if batch > rows:
+            return torch.cat(list(map(self.given, before.split(rows), after.split(rows))))
+        suffixes = [after.new_ones(batch, 1)]
         for i in range(self.length - 1, 0, -1):
-            seen = likelihood[:, i] if later_too else torch.ones_like(likelihood[:, i])
-            after.append((seen[:, :, None] * after[-1][:, None]).flatten(1))
+            suffixes.append((after[:, i, :, None] * suffixes[-1][:, None]).flatten(1))
         rest, laws = self.probabilities.expand(batch, -1), []
         for i in range(self.length):
-            rest = rest.reshape(batch, S, -1)
-            laws.append(torch.einsum("bar,br->ba", rest, after.pop()))
-            rest = torch.einsum("bar,ba->br", rest, likelihood[:, i])
+            rest = rest.reshape(batch, self.tokens, -1)
+            laws.append(torch.einsum("bar,br->ba", rest, suffixes.pop()))
+            rest = torch.einsum("bar,ba->br", rest, before[:, i])
         return normalize(torch.stack(laws, 1))
-
-    def forecast(self, likelihood: Tensor) -> Tensor:
-        return self._given(likelihood, later_too=False)
-
-    def posterior(self, likelihood: Tensor) -> Tensor:
-        return self._given(likelihood, later_too=True)
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         return digits(categorical(self.probabilities, uniform((n,), generator)), self.tokens, self.length)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ddiff.core.draws import derive_seed, stream, uniform
-from ddiff.core.parallel import batch_sizes, share
+from ddiff.core.parallel import even_batches, share
 from ddiff.core.progress import progress
 from ddiff.evaluation.budget import Evaluation
-from ddiff.evaluation.estimators import choose_positions
-from ddiff.evaluation.likelihood import batch_limit, over_positions
+from ddiff.evaluation.positions import batch_limit, choose_positions, over_positions
 from ddiff.sampling import KernelSampler, Step
 from ddiff.scores import LocalScore
 from ddiff.scores.score import Rows
@@ -63,17 +62,10 @@ def step_costs(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[P
             return torch.tensor([costs], dtype=torch.float64, device="cpu")
         tops = len({t for t, _ in pairs})
         rows = workload.scored_positions * (1 + ROWS_A_KERNEL * len(pairs) / tops)
-        n = evaluation.samples or int(
-            max(4, min(ENOUGH_ROWS / workload.scored_positions, workload.evaluations(2, rows) / tops))
-        )
-        seed = derive_seed(evaluation.seed, name)
-        sizes = [
-            size
-            for _, size in batch_sizes(
-                n, min(batch_limit(evaluation.score, evaluation.length), (1 << 22) // len(pairs))
-            )
-        ]
-        batches = evaluation.data.held_out(n, seed).split(sizes)
+        affordable = min(ENOUGH_ROWS / workload.scored_positions, workload.evaluations(2, rows) / tops)
+        n, seed = evaluation.samples or int(max(4, affordable)), derive_seed(evaluation.seed, name)
+        most = min(batch_limit(evaluation.score, evaluation.length), (1 << 22) // len(pairs))
+        batches = even_batches(evaluation.data.held_out(n, seed), most)
 
         def run(index: int) -> Tensor:
             update(index)

@@ -23,7 +23,7 @@ def pick(values: Tensor, x: Tensor) -> Tensor:
 
 def bregman(true: Tensor, model: Tensor) -> Tensor:
     """true log(true / model) - true + model, entry by entry: never negative, and 0 only at equality."""
-    return torch.xlogy(true, true) - torch.xlogy(true, model) - true + model
+    return torch.where(true > 0, true * (true.log() - model.log()), 0) - true + model
 
 
 class Envelope(Protocol):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddiff.core.draws import categorical, stream, uniform
 from ddiff.core.errors import require, require_counts
-from ddiff.core.parallel import batch_sizes, share
+from ddiff.core.parallel import even_batches, share
 from ddiff.core.progress import progress
 from ddiff.rates import Span
 from ddiff.rates.time import paper_clock
@@ -74,7 +74,7 @@ def draw(
     (n, length), rate, span = fixed.shape, score.rate, sampler.span(span)
     require_counts("", batch_size=batch_size)
     sampler.check(score, span)
-    batches = fixed.split([size for _, size in batch_sizes(n, batch_size or default_batch_size(score, length))])
+    batches = even_batches(fixed, batch_size or default_batch_size(score, length))
     times = even_grid(paper_clock(), Span(span.T, span.start), FRAMES) if trajectory else []
 
     def run(index: int) -> Samples:

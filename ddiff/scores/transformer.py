@@ -21,6 +21,7 @@ SIZES = {
 }
 MAX_BLOCK_PARAMETERS = 20e9
 PLACE_WAVES = 16
+WIDEST_CONVOLUTION = 63
 
 
 @dataclass
@@ -38,12 +39,17 @@ class ModelConfig:
     absolute_positions: bool = True  # with rotary ones alone, all the masks of a blank sequence look alike
     tanh_gelu: bool = False
     dropout: float = 0.0
+    convolution: int = 0  # the width of a depthwise convolution in each block, or 0 for none
 
     def __post_init__(self) -> None:
         require_counts("model.", blocks=self.blocks, width=self.width, heads=self.heads, time_width=self.time_width)
         require(self.width % (2 * self.heads) == 0, "model.width must be a multiple of twice model.heads.")
         require(12 * self.blocks * self.width**2 <= MAX_BLOCK_PARAMETERS, "The limit is 20 billion parameters.")
         require(0 <= self.dropout < 1, f"model.dropout must be in [0, 1), not {self.dropout}.")
+        require(
+            self.convolution in (0, *range(1, WIDEST_CONVOLUTION + 1, 2)),
+            f"model.convolution must be 0, or an odd width up to {WIDEST_CONVOLUTION}, not {self.convolution}.",
+        )
         require_choice("model.parameterization", self.parameterization, ("posterior", "direct"))
         require_choice("model.time_features", self.time_features, ("log", "linear"))
 
@@ -118,11 +124,23 @@ class Attention(nn.Module):
         return self.out(rearrange(F.scaled_dot_product_attention(q, k, v), "b head d c -> b d (head c)"))
 
 
+class Convolution(nn.Conv1d):
+    """Mixes each feature with its neighbours along the sequence. Attention is slow to learn that by itself."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__(config.width, config.width, config.convolution, groups=config.width, bias=False)
+
+    def forward(self, h: Tensor) -> Tensor:
+        image, kernel = h.mT[:, :, None], self.weight[:, :, None]  # as an image, the features can stay last in memory
+        return F.conv2d(image, kernel, padding=(0, kernel.shape[-1] // 2), groups=self.groups)[:, :, 0].mT
+
+
 class Block(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         width = config.width
         self.attention_norm, self.attention = Norm(config, gated=True), Attention(config)
+        self.convolution = Convolution(config) if config.convolution else None
         self.mlp_norm = Norm(config, gated=True)
         self.mlp = nn.Sequential(
             nn.Linear(width, 4 * width),
@@ -136,6 +154,9 @@ class Block(nn.Module):
 
     def forward(self, h: Tensor, time: Tensor | None, cos: Tensor, sin: Tensor) -> Tensor:
         normed, gate = self.attention_norm(h, time)
+        if self.convolution is not None:
+            nearby = self.convolution(normed)
+            h, normed = h + nearby, normed + nearby
         h = self._add(h, self.attention(normed, cos, sin), gate)
         normed, gate = self.mlp_norm(h, time)
         return self._add(h, self.mlp(normed), gate)
