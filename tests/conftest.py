@@ -6,6 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ddiff.cli.main import main
+from ddiff.evaluation import routes
 
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1")
 os.environ.update(WANDB_ERROR_REPORTING="false", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0")
@@ -36,6 +37,12 @@ def unrendered(request, monkeypatch):
     """Rendering is slow, so a figure is an empty file unless the test is marked `figures`."""
     if not request.node.get_closest_marker("figures"):
         monkeypatch.setattr(Figure, "savefig", lambda figure, path, **options: path.touch())
+
+
+@pytest.fixture
+def few_candidates(monkeypatch):
+    """Plans choose among fewer times, which is quicker."""
+    monkeypatch.setattr(routes, "CANDIDATES", 50)
 
 
 @pytest.fixture

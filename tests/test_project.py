@@ -34,7 +34,7 @@ def test_an_example_runs(code):
 
 
 @pytest.mark.parametrize("code", blocks("sh"))
-def test_a_quick_command_runs(code, ddiff_command):
+def test_a_quick_command_runs(code, ddiff_command, few_candidates):
     for line in code.splitlines():
         assert "Written to" in ddiff_command("", *shlex.split(line, comments=True)[1:]).out
 

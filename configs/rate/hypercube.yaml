@@ -1,1 +1,2 @@
 _target_: ddiff.rates.Hypercube
+tokens: 2

@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from ddiff.core.errors import first_line, require, suggestion
+from ddiff.core.errors import first_line, missing_extra, require, suggestion
 
 TEXTS = ("prompt", "suffix", "template", "hole")
 NAMES = (
@@ -63,7 +63,7 @@ def explain(error: BaseException, known_keys: Callable[[], dict[str, Any]]) -> s
     message, cause = str(error), error.__cause__
     if missing := re.search(r"Could not find '(.*)/(.*)'", message):
         if missing[2].startswith("submitit"):
-            return 'This launcher needs hydra-submitit-launcher. In a clone of ddiff, run: pip install ".[slurm]"'
+            return missing_extra("hydra-submitit-launcher", "slurm")
         return f"{missing[1]}={missing[2]} is unknown. {suggestion(missing[2], getattr(error, 'options', None) or [])}"
     if unknown := re.search(r"Could not override '(.*?)'", message):
         return f"There is no key {unknown[1]!r} here. {suggestion(unknown[1], known_keys())}"

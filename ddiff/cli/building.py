@@ -9,8 +9,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from ddiff.cli import schema
 from ddiff.core.devices import inference_precision
-from ddiff.core.errors import DdiffError, import_named, quiet, require, suggestion
+from ddiff.core.errors import DdiffError, import_named, require, suggestion
 from ddiff.data import DataConfig, Dataset, KnownData, load_target
+from ddiff.data.config import SPLIT_KEYS
 from ddiff.data.loading import open_data
 from ddiff.evaluation.budget import own_data
 from ddiff.models import Model, load, oracle
@@ -53,27 +54,26 @@ def construct(group: str, node: dict[str, Any], spare: tuple[str, ...] = (), **s
     return kind(**arguments)
 
 
-def build_rate(node: dict[str, Any] | None, data: Dataset) -> Rate:
+def build_rate(node: dict[str, Any] | None, data: Callable[[], Dataset]) -> Rate:
+    """The data is asked for only if the rate's own keys leave its size or its stationary law open."""
     if node is None:
-        return Absorbing(data.tokens)
-    return construct("rate", node, tokens=lambda: data.tokens, stationary=data.frequencies)
+        return Absorbing(data().tokens)
+    return construct("rate", node, tokens=lambda: data().tokens, stationary=lambda: data().frequencies())
 
 
-def _fixed_tokens(node: dict[str, Any] | None) -> int | None:
-    """The vocabulary size, if the rate's own keys decide it."""
-    try:
-        return None if node is None else construct("rate", node).tokens
-    except DdiffError:  # it needs the data, or it is wrong and building it later says why
-        return None
-
-
-def build_data(config: schema.WithModel) -> Dataset:
-    """Data for a new model. The built-in target and a file of ids take their vocabulary size from such a rate."""
+def build_rate_and_data(config: schema.WithModel) -> tuple[Rate, Dataset]:
+    """For a new model. The built-in target and a file of ids take their size from a rate that has its own."""
     chosen = replace(config.data, kind="known") if config.data.kind == "auto" else config.data
-    if chosen.tokens is None and (chosen.kind == "tokens" or (chosen.kind == "known" and chosen.path is None)):
-        with quiet():
-            chosen = replace(chosen, tokens=_fixed_tokens(config.rate))
-    return open_data(chosen)
+    any_size = chosen.tokens is None and (chosen.kind == "tokens" or (chosen.kind == "known" and chosen.path is None))
+    opened: list[Dataset] = []
+
+    def data(tokens: int | None = None) -> Dataset:
+        if not opened:
+            opened.append(open_data(replace(chosen, tokens=tokens) if any_size else chosen))
+        return opened[0]
+
+    rate = build_rate(config.rate, data)
+    return rate, data(rate.tokens)
 
 
 def build_sampler(config: schema.WithModel) -> Sampler:
@@ -109,13 +109,12 @@ def model_data(config: schema.WithModel, model: Model, training: bool = False) -
         chosen = replace(chosen, length=chosen.length or model.length, tokens=tokens)
     if chosen.kind == "csv":
         chosen = replace(chosen, column=chosen.column or model.vocabulary.column)
-    split_given = {"valid_fraction", "test_fraction", "valid_documents"} & set(changes)
+    split_given = set(SPLIT_KEYS) & set(changes)
     data = open_data(chosen, model.vocabulary, None if training or split_given else model.digest or "")
     if data.digest == model.digest and model.data and not split_given:  # the training data: keep its split
-        split = {key: getattr(model.data, key) for key in ("valid_fraction", "test_fraction", "valid_documents")}
-        data = (
-            data if split.items() <= asdict(chosen).items() else open_data(replace(chosen, **split), model.vocabulary)
-        )
+        split = {key: getattr(model.data, key) for key in SPLIT_KEYS}
+        if not split.items() <= asdict(chosen).items():
+            data = open_data(replace(chosen, **split), model.vocabulary)
     return data
 
 
@@ -129,8 +128,22 @@ def check_same_rate(config: schema.WithModel, model: Model) -> None:
         require(same, "The checkpoint was trained with another rate, and a score only fits its own. Drop rate=.")
 
 
+def _build_oracle(config: schema.WithOracle, name: str) -> Model:
+    """`name` is a known target's file, or `data` for the target of `data=`."""
+    if name != "data" and config.data.kind == "auto":
+        own = load_target(name)
+        own = own.with_length(config.data.length or own.length)
+        return oracle(own, build_rate(config.rate, lambda: KnownData(own)), device=config.device)
+    rate, data = build_rate_and_data(config)
+    target = data.target if name == "data" else load_target(name)
+    if target is None:
+        raise DdiffError("oracle=data needs a known target: data=known, or data.markov=true.")
+    model = oracle(target.with_length(data.length), rate, device=config.device)
+    return replace(model, vocabulary=data.vocabulary) if data.tokens == target.tokens else model
+
+
 def build_model(config: schema.WithOracle, default: str | None = None) -> Model:
-    """From `checkpoint=`, or from `oracle=`, which is a known target's file or `data` for that of `data=`."""
+    """From `checkpoint=` or `oracle=`, with the span and the sampler's options that the config gives."""
     require(not (config.checkpoint and config.oracle), "Give checkpoint= or oracle=, not both.")
     if config.oracle is None:
         path = config.checkpoint or default
@@ -138,16 +151,7 @@ def build_model(config: schema.WithOracle, default: str | None = None) -> Model:
         model = load(str(path), config.device, precision=config.precision or inference_precision(config.device))
         check_same_rate(config, model)
     else:
-        data: Dataset | None = None
-        if config.data.kind != "auto" or config.oracle == "data":
-            data = build_data(config)
-        target = data.target if data and config.oracle == "data" else load_target(config.oracle)
-        if target is None:
-            raise DdiffError("oracle=data needs a known target: data=known, or data.markov=true.")
-        target = target.with_length(data.length if data else config.data.length or target.length)
-        model = oracle(target, build_rate(config.rate, data or KnownData(target)), device=config.device)
-        if data and data.tokens == target.tokens:
-            model = replace(model, vocabulary=data.vocabulary)
+        model = _build_oracle(config, config.oracle)
     options = draw_options(config)
     options.pop("denoise")
     return replace(model, span=build_span(config, model.span)).adjusted(**options)

@@ -80,8 +80,11 @@ def launch(command: str, arguments: list[str]) -> None:
             composed.append(config)
 
     try:
-        with _hydra_arguments(["-m"] * (sweeping and not showing) + overrides), suppress(JobFailed):
-            hydra.main(str(bundled("configs")), command, version_base="1.3")(task)()
+        if sweeping or any(argument.startswith("-") for argument in overrides):
+            with _hydra_arguments(["-m"] * (sweeping and not showing) + overrides), suppress(JobFailed):
+                hydra.main(str(bundled("configs")), command, version_base="1.3")(task)()
+        else:
+            task(compose(command, overrides))  # Hydra's own entry point would compose it twice
         if composed:
             run_command(command, composed[0])
     except (HydraException, OmegaConfBaseException) as error:

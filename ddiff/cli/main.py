@@ -1,9 +1,11 @@
 """The entry point: help, dispatch, and errors without a traceback."""
 
+import gc
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import ddiff
 from ddiff.cli.help import COMMANDS, command_help, overview
@@ -26,6 +28,18 @@ def set_up_logging(rank: int) -> None:
     log.setLevel(logging.ERROR if rank else logging.INFO)
 
 
+@cache
+def _launcher() -> Callable[[str, list[str]], None]:
+    """Imported late, so that help is instant, and out of the garbage collector's sight, which saves a second."""
+    gc.disable()
+    try:
+        from ddiff.cli.launch import launch
+    finally:
+        gc.freeze()
+        gc.enable()
+    return launch
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. DDIFF_DEBUG=1 shows the traceback of an error."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -39,9 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if {"-h", "--help"} & set(rest):
                 print(command_help(command))
             else:
-                from ddiff.cli.launch import launch
-
-                launch(command, rest)
+                _launcher()(command, rest)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader, such as head, has left
         return 141

@@ -4,8 +4,7 @@ import difflib
 import importlib
 import logging
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
@@ -40,18 +39,12 @@ def require_counts(prefix: str, **counts: int | None) -> None:
         require(valid, f"{prefix}{key} must be a whole number of at least 1, not {value!r}.")
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hold back notices that a later step will give again."""
-    log.disabled = True
-    try:
-        yield
-    finally:
-        log.disabled = False
-
-
 def first_line(error: BaseException) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
+def missing_extra(package: str, extra: str) -> str:
+    return f'This needs {package}. Run: pip install {package}   (or, in a clone of ddiff: pip install ".[{extra}]")'
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -59,9 +52,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise DdiffError(
-            f'This needs the package {module}. In a clone of ddiff, run: pip install ".[{extra}]"'
-        ) from None
+        raise DdiffError(missing_extra(module, extra)) from None
 
 
 def import_named(path: str) -> Any:

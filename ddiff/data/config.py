@@ -6,6 +6,7 @@ from ddiff.core.errors import require, require_choice, require_counts
 from ddiff.data.targets import MAX_LENGTH
 
 KINDS = ("known", "text", "lines", "fasta", "csv", "tokens", "hf")
+SPLIT_KEYS = ("valid_fraction", "test_fraction", "valid_documents")
 TOO_LONG = ("split", "truncate", "drop", "error")
 
 

@@ -17,7 +17,8 @@ from ddiff.core.errors import DdiffError, log, require
 from ddiff.core.files import atomic, write_json
 from ddiff.data.config import DataConfig
 from ddiff.data.readers import Piece, open_pieces
-from ddiff.data.vocabulary import Characters, Tokenizer, UnknownSymbol, Vocabulary, code_points, open_tokenizer
+from ddiff.data.tokenizers import Characters, Tokenizer, UnknownSymbol, code_points, open_tokenizer
+from ddiff.data.vocabulary import Vocabulary
 
 FORMAT_VERSION = 1
 RECORD_KINDS = ("lines", "fasta", "csv")

@@ -108,7 +108,7 @@ class Markov(Target):
         for message, seen, following in zip(slots, evidence.unbind(), slots[1:], strict=False):
             torch.bmm(torch.addcmul(restart, message, seen), matrices, out=product)
             torch.div(passed, total, out=following)
-        forward, backward = F.threshold_(messages, IMPOSSIBLE, 0).unbind(1)
+        forward, backward = F.threshold(messages, IMPOSSIBLE, 0, inplace=True).unbind(1)
         return normalize((forward * backward.flip(0)).transpose(0, 1).contiguous())
 
     def sample(self, n: int, generator: Generator) -> Tensor:

@@ -22,7 +22,7 @@ from ddiff.evaluation.likelihood import likelihood_bound
 from ddiff.evaluation.quadrature import panels
 from ddiff.evaluation.report import Report
 from ddiff.evaluation.theory import fill_theory
-from ddiff.evaluation.workload import Workload
+from ddiff.evaluation.workload import MAX_REQUEST, Workload
 from ddiff.models import Model
 from ddiff.rates import Span
 from ddiff.rates.time import paper_clock
@@ -32,7 +32,6 @@ from ddiff.sampling.registry import describe_sampler
 
 METHODS = ("auto", "exact", "monte_carlo", "data")
 STRATA = 32  # steps of the grid that a sampler without one is measured on
-MAX_REQUEST = 1 << 26  # tokens in the paths or draws of one evaluation
 
 
 def own_data(model: Model) -> Dataset:
@@ -105,7 +104,7 @@ class Evaluation:
                 self.enumeration.fill(report, sampler, times)
             else:
                 positions = self.length if self.target else self.workload.scored_positions
-                count, stride = self.workload.paths(len(times) - 1, positions * (2 if self.target else 1), self.samples)
+                count, stride = self.workload.paths(len(times) - 1, 2 * positions, self.samples)
                 x0 = self.data.held_out(count, derive_seed(self.seed, "paths"))
                 PathEstimator(self.score, sampler, times, self.target, positions, stride).fill(report, x0, self.seed)
         if self.method == "monte_carlo":

@@ -16,7 +16,7 @@ from ddiff.rates.base import bregman
 from ddiff.sampling import Analytic, GridSampler, KernelSampler, Sampler, Step
 from ddiff.scores import LocalScore, Posterior, Score
 from ddiff.scores.network import likelihood
-from ddiff.scores.score import Rows
+from ddiff.scores.pieces import Rows
 
 
 @dataclass

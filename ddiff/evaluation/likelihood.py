@@ -12,7 +12,7 @@ from ddiff.rates import Span
 from ddiff.rates.time import schedule
 from ddiff.sampling import Analytic, Step
 from ddiff.scores import LocalScore, Score
-from ddiff.scores.score import Rows
+from ddiff.scores.pieces import Rows
 
 STRAY = 1e-6  # a direct score's denoising step can rule a token out, so this much of it is spread over all
 

@@ -11,7 +11,7 @@ from ddiff.core.draws import uniform
 from ddiff.rates import Time
 from ddiff.sampling.drawing import default_batch_size
 from ddiff.scores import LocalScore, Score
-from ddiff.scores.score import Rows, row_pieces
+from ddiff.scores.pieces import Rows, row_pieces
 
 
 def batch_limit(score: Score, length: int) -> int:

@@ -14,7 +14,7 @@ from ddiff.evaluation.budget import Evaluation
 from ddiff.evaluation.positions import batch_limit, choose_positions, over_positions
 from ddiff.sampling import KernelSampler, Step
 from ddiff.scores import LocalScore
-from ddiff.scores.score import Rows
+from ddiff.scores.pieces import Rows
 
 Pair = tuple[float, float]
 ENOUGH_ROWS = 1 << 15

@@ -12,7 +12,8 @@ from ddiff.scores import Score
 
 WORK = 2e12  # operations at effort 1: some half a minute on two CPU cores
 CUDA_FACTOR = 50
-MAX_SAMPLES = 1 << 15
+ENOUGH_PATHS, ENOUGH_SAMPLES = 1 << 13, 1 << 15  # up to effort 1, however cheap the model
+MAX_REQUEST = 1 << 26  # tokens in the paths or draws of one evaluation
 SCORED_ENTRIES = 1 << 19  # of one sequence's [d, states]; past this, a random part of its positions is scored
 
 
@@ -49,16 +50,19 @@ class Workload:
             share * self.work / (self.length * position_cost(self.score) + rows * row_cost(self.score) + exponentials)
         )
 
+    def _count(self, affordable: float, least: int, enough: int) -> int:
+        return int(max(least, min(affordable, enough * max(1, self.effort), MAX_REQUEST // self.length)))
+
     def likelihood_samples(self) -> int:
-        return int(min(MAX_SAMPLES, max(8, self.evaluations(0.25, self.length / 2))))
+        return self._count(self.evaluations(0.25, self.length / 2), 8, ENOUGH_SAMPLES)
 
     def paths(self, steps: int, rows: int, samples: int | None) -> tuple[int, int]:
         """The number of forward paths, and a stride: where work is short, each path scores every stride-th step."""
         if samples is not None:
             return samples, 1
         affordable = self.evaluations(0.5, rows) / (2 * steps)
-        count = int(min(MAX_SAMPLES, max(16, affordable)))
+        count = self._count(affordable, 16, ENOUGH_PATHS)
         return count, max(1, min(steps // 2, math.floor(count / affordable)))
 
     def draws(self, evaluations_each: float) -> int:
-        return int(min(MAX_SAMPLES, max(4, self.evaluations(0.25, 0) / evaluations_each)))
+        return self._count(self.evaluations(0.25, 0) / evaluations_each, 4, ENOUGH_SAMPLES)

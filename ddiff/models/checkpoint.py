@@ -84,11 +84,9 @@ def write_checkpoint(folder: Path, manifest: dict[str, Any], files: dict[str, Te
     with atomic(folder) as scratch:
         scratch.mkdir()
         for name, tensors in files.items():
+            plain = {key: value.detach().to("cpu", copy=True).contiguous() for key, value in tensors.items()}
             try:
-                save_file(
-                    {key: value.detach().to("cpu", copy=True).contiguous() for key, value in tensors.items()},
-                    scratch / name,
-                )
+                save_file(plain, scratch / name)
             except SafetensorError as error:
                 raise OSError(f"{folder / name} could not be written: {first_line(error)}") from None
         sums = {name: _sha256(scratch / name) for name in files}
@@ -168,11 +166,9 @@ def _load(folder: Path, module: nn.Module | None) -> Model:
     with _intact(folder), torch.random.fork_rng([]):
         arguments = dict(manifest["rate"])
         rate = RATES[arguments.pop("kind")](**arguments)
-        network = (
-            Score.transformer(ModelConfig(**manifest["network"]), rate).network
-            if module is None
-            else as_network(module)
-        )
+        if module is None:
+            module = Score.transformer(ModelConfig(**manifest["network"]), rate).network
+        network = as_network(module)
         model = Model(
             Score(network.eval(), rate, manifest["parameterization"], manifest["time_scaled"]),
             Span(**manifest["time"]),

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from ddiff.core.errors import DdiffError, first_line, import_extra, log, require, require_choice
 from ddiff.core.files import PathLike, read_json
 from ddiff.data import Vocabulary
-from ddiff.data.vocabulary import open_tokenizer
+from ddiff.data.tokenizers import open_tokenizer
 from ddiff.models.checkpoint import Tensors, load_weights, save
 from ddiff.models.model import Model
 from ddiff.rates import Absorbing, Span, Uniform
@@ -19,6 +19,15 @@ from ddiff.scores import ModelConfig, Score
 
 GPT2_TOKENS = 50257
 WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
+SIZE_KEYS = {"blocks": "n_blocks", "width": "hidden_size", "heads": "n_heads", "time_width": "cond_dim"}
+ARCHITECTURE = ModelConfig(
+    parameterization="direct",
+    time_conditioning=True,
+    time_features="linear",
+    qk_norm=False,
+    absolute_positions=False,
+    tanh_gelu=True,
+)
 RENAMED = {
     r"^(module\.|_orig_mod\.)+": "",
     r"vocab_embed\.embedding": "embedding.weight",
@@ -93,19 +102,8 @@ def import_sedd(source: PathLike, out: PathLike | None = None, tokenizer: str | 
         require_choice("noise.type", noise["type"], ("loglinear", "geometric"))
         geometric = noise["type"] == "geometric"
         span = Span(float(noise["sigma_max"]), float(noise["sigma_min"])) if geometric else Span(-math.log(1e-3))
-        sizes = [shape[key] for key in ("n_blocks", "hidden_size", "n_heads", "cond_dim")]
-        architecture = ModelConfig(
-            sizes[0],
-            sizes[1],
-            sizes[2],
-            sizes[3],
-            "direct",
-            True,
-            "linear",
-            qk_norm=False,
-            absolute_positions=False,
-            tanh_gelu=True,
-        )
+        sizes = {ours: shape[theirs] for ours, theirs in SIZE_KEYS.items()}
+        architecture = replace(ARCHITECTURE, **sizes)
         rate = Absorbing(tokens, start_masked=True) if graph == "absorb" else Uniform(tokens)
         score = replace(Score.transformer(architecture, rate), time_scaled=bool(shape.get("scale_by_sigma")))
         length = int(shape["length"])

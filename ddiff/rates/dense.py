@@ -26,7 +26,7 @@ def check_size(tokens: int) -> None:
 
 def _jump_rates(matrix: Any) -> np.ndarray:
     """The off-diagonal part of a valid generator. The diagonal may be given, or left at zero."""
-    Q = np.array(matrix.detach().cpu() if isinstance(matrix, Tensor) else matrix, dtype=np.float64)
+    Q = np.array(matrix.detach().cpu().numpy() if isinstance(matrix, Tensor) else matrix, dtype=np.float64)
     require(Q.ndim == 2 and Q.shape[0] == Q.shape[1], f"A rate matrix must be square, not of shape {Q.shape}.")
     check_size(len(Q))
     jumps = np.where(np.eye(len(Q)), 0, Q)

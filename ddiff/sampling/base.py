@@ -21,7 +21,7 @@ from ddiff.rates import Rate, Span, Transition
 from ddiff.sampling.grids import GridSpec, explicit_times, named_grid
 from ddiff.sampling.moves import Move
 from ddiff.scores import LocalScore, Score
-from ddiff.scores.score import Rows
+from ddiff.scores.pieces import Rows
 from ddiff.scores.table import ScoreTable, push
 
 ROUNDING = 1e-4  # how far float32 may carry a rate above its bound

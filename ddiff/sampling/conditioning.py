@@ -7,24 +7,23 @@ import torch
 from torch import Tensor
 
 from ddiff.core.errors import DdiffError, require
-from ddiff.data.vocabulary import UnknownSymbol, Vocabulary
+from ddiff.data.tokenizers import UnknownSymbol
+from ddiff.data.vocabulary import Vocabulary
 from ddiff.sampling.drawing import FREE
 
 Text = str | Sequence[int] | Tensor
 
 
-def _ids(name: str, text: Text | None, vocabulary: Vocabulary) -> list[int]:
-    if text is None:
-        return []
-    try:
-        return vocabulary.encode(text if isinstance(text, str) else " ".join(str(int(token)) for token in text))
-    except UnknownSymbol as error:
-        raise DdiffError(f"{name}: {error}") from None
-
-
 def _given(name: str, text: Text | None, vocabulary: Vocabulary) -> list[int]:
     """Text is tokenized; a sequence of integers is taken as token ids."""
-    return _ids(name, text, vocabulary if isinstance(text, str) else Vocabulary.integers(vocabulary.size))
+    if text is None:
+        return []
+    if not isinstance(text, str):
+        text, vocabulary = " ".join(str(int(token)) for token in text), Vocabulary.integers(vocabulary.size)
+    try:
+        return vocabulary.encode(text)
+    except UnknownSymbol as error:
+        raise DdiffError(f"{name}: {error}") from None
 
 
 def _template(template: str, hole: str, vocabulary: Vocabulary) -> list[int]:
@@ -34,9 +33,8 @@ def _template(template: str, hole: str, vocabulary: Vocabulary) -> list[int]:
         try:
             row += [FREE] if match[1] else vocabulary.encode(match[0])
         except UnknownSymbol as error:
-            raise DdiffError(
-                f"template: {UnknownSymbol(template, match.start() + error.offset, len(error.symbol))}"
-            ) from None
+            placed = UnknownSymbol(template, match.start() + error.offset, len(error.symbol))
+            raise DdiffError(f"template: {placed}") from None
     return row
 
 

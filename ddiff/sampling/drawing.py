@@ -97,11 +97,9 @@ def draw(
     with score.frozen(), progress("sampling", len(batches) * len(batches[0]), "sequences") as update:
         parts = share(run, range(len(batches)))
     samples = Samples(torch.cat([part.tokens for part in parts]), math.fsum(part.nfe for part in parts) / n)
-    return (
-        replace(samples, trajectory=parts[0].trajectory, times=[*times, 0.0 if denoise else span.delta])
-        if trajectory
-        else samples
-    )
+    if trajectory:
+        samples.trajectory, samples.times = parts[0].trajectory, [*times, 0.0 if denoise else span.delta]
+    return samples
 
 
 def token_entropy(tokens: Tensor) -> float:

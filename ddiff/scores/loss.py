@@ -10,7 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ddiff.core.devices import chunk_rows
 from ddiff.rates.base import Transition
-from ddiff.scores.score import Score, in_chunks, row_pieces, stacked, unstacked
+from ddiff.scores.pieces import Rows, in_chunks, row_pieces, stacked, unstacked
+from ddiff.scores.score import Score
 
 
 @cache
@@ -76,10 +77,9 @@ def score_entropy(score: Score, x0: Tensor, x: Tensor, t: Tensor, weight: Tensor
     if isinstance(head, nn.Linear) and type(head).forward is nn.Linear.forward and head.bias is not None:
         return _LinearHeadLoss.apply(features, head.weight, head.bias, score, x, x0, t, weight)
 
-    def chunk_loss(inputs: Tensor, rows: tuple[Tensor, Tensor], P: Transition) -> Tensor:
+    def chunk_loss(inputs: Tensor, rows: Rows, P: Transition) -> Tensor:
         return (score.loss(score.logits(inputs), x[rows], x0[rows], P) * weight[rows[0]]).sum()
 
-    chunks = row_pieces(score.rate, x, t)
-    return torch.stack(
-        [checkpoint(chunk_loss, features[rows], rows, P, use_reentrant=False) for rows, P in chunks]
-    ).sum()
+    pieces = row_pieces(score.rate, x, t)
+    losses = [checkpoint(chunk_loss, features[rows], rows, P, use_reentrant=False) for rows, P in pieces]
+    return torch.stack(losses).sum()

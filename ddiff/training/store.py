@@ -1,27 +1,29 @@
 """A run's folder: its lock, and its checkpoints with their resumption and retention."""
 
 import contextlib
-import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from ddiff.core.errors import DdiffError, log, require
-from ddiff.core.files import flatten, remove, strict
+from ddiff.core.files import remove
 from ddiff.core.parallel import on_first
 from ddiff.models.checkpoint import (
     MANIFEST,
     WEIGHTS,
     DamagedCheckpoint,
+    Tensors,
     describe,
     read_checkpoint,
     run_checkpoints,
     write_checkpoint,
 )
+from ddiff.training.recipe import changes, training_recipe
 from ddiff.training.trainer import Trainer
 
 STATE = "training.safetensors"
@@ -37,15 +39,11 @@ class Progress:
     best_bits: float | None = None
 
 
-def _short(value: Any) -> str:
-    text = json.dumps(value)
-    return text if len(text) <= 40 else f"{text[:37]}..."
-
-
 class Store:
     def __init__(self, out: Path, trainer: Trainer, config: dict[str, Any]) -> None:
         self.out, self.trainer, self.config = out, trainer, config
         self.description = describe(trainer.model)
+        self.training = {"recipe": training_recipe(trainer, config["init"]), "steps": trainer.steps}
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -67,49 +65,7 @@ class Store:
         finally:
             lock.release()
 
-    def _training(self) -> dict[str, Any]:
-        trainer = self.trainer
-        settings = {"batch_size": trainer.batch_size, "schedule": trainer.config.schedule, "ema": trainer.config.ema}
-        return {
-            "seed": trainer.seed,
-            "train": settings,
-            "optim": asdict(trainer.optimizer.config),
-            "init": self.config["init"],
-        }
-
-    def _check_same(self, manifest: dict[str, Any]) -> None:
-        """All that decides the weights must match. The data may have moved, and the run may be longer."""
-
-        def recipe(description: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
-            data = {
-                key: (description["data"] or {}).get(key)
-                for key in ("valid_fraction", "test_fraction", "valid_documents")
-            }
-            data |= {
-                "length": description["length"],
-                "contents": description["digest"],
-                "vocabulary": description["vocabulary"],
-            }
-            model = {**(description["network"] or {}), "parameterization": description["parameterization"]}
-            return flatten(
-                strict(
-                    {"data": data, "model": model, "rate": description["rate"], "time": description["time"], **training}
-                )
-            )
-
-        old = recipe(manifest, manifest["training"]["recipe"])
-        new = recipe(self.description, self._training())
-        changes = [
-            f"{key}: {_short(old[key])} -> {_short(new[key])}" for key in old if key in new and old[key] != new[key]
-        ]
-        steps, wanted = manifest["training"]["steps"], self.trainer.steps
-        changes += [f"train.steps: {steps} -> {wanted} (a run can only grow)"] * (wanted < steps)
-        require(
-            not changes,
-            f"{self.out} holds a run with another config. Choose another out, or undo: {'; '.join(changes)}",
-        )
-
-    def _newest_intact(self) -> Path | None:
+    def _newest_intact(self, read: Callable[[Path], tuple[dict[str, Any], list[Tensors]]]) -> Path | None:
         require(
             not (self.out / MANIFEST).exists(),
             f"{self.out} is a checkpoint. To fine-tune it, give checkpoint= and a new out.",
@@ -117,12 +73,13 @@ class Store:
         damaged: list[Path] = []
         for folder in run_checkpoints(self.out):
             try:
-                manifest, _ = read_checkpoint(folder, WEIGHTS, STATE)
+                manifest, _ = read(folder)
             except DamagedCheckpoint as error:
                 log.warning(str(error))
                 damaged.append(folder)
                 continue
-            self._check_same(manifest)
+            undo = "; ".join(changes(manifest, {**self.description, "training": self.training}))
+            require(not undo, f"{self.out} holds a run with another config. Choose another out, or undo: {undo}")
             for broken in damaged:
                 broken.rename(broken.with_name(f"damaged-{broken.name}-{uuid.uuid4().hex[:4]}"))
             return folder
@@ -131,10 +88,11 @@ class Store:
 
     def resume(self) -> Progress:
         """Load the newest intact checkpoint into the trainer, if there is one."""
-        folder = on_first(self._newest_intact)
+        read = cache(lambda folder: read_checkpoint(folder, WEIGHTS, STATE))
+        folder = on_first(lambda: self._newest_intact(read))
         if folder is None:
             return Progress(on_first(self._identity))
-        manifest, (averaged, state) = read_checkpoint(folder, WEIGHTS, STATE)
+        manifest, (averaged, state) = read(folder)
         self.trainer.load_state_dict(state, averaged, manifest["step"])
         log.info(f"Resuming from step {manifest['step']}")
         return Progress(**manifest["training"]["progress"])
@@ -153,7 +111,7 @@ class Store:
         """Write a checkpoint, then drop all but the last few and the best."""
         trainer = self.trainer
         files = {WEIGHTS: trainer.averaged().score.network.state_dict(), STATE: trainer.state_dict()}
-        training = {"recipe": self._training(), "steps": trainer.steps, "progress": asdict(progress)}
+        training = {**self.training, "progress": asdict(progress)}
         manifest = {**self.description, "step": trainer.step, "training": training, "config": self.config}
 
         def write() -> None:

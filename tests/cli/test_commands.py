@@ -1,6 +1,6 @@
-import csv
 import io
 import logging
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -10,17 +10,19 @@ import pytest
 import torch
 
 import ddiff
+from ddiff.cli.arguments import protect
 from ddiff.cli.help import COMMANDS
 from ddiff.cli.launch import compose
 from ddiff.core import progress
-from ddiff.data.vocabulary import Bytes, Vocabulary
+from ddiff.data.tokenizers import Bytes
+from ddiff.data.vocabulary import Vocabulary
 from ddiff.scores.transformer import SIZES
 from tests.data.test_readers import write_byte_pairs
 from tests.support import QUICK, random_model, read_json, read_lines, write_prose
 
 
 @pytest.mark.figures
-def test_the_main_job_on_a_known_target(ddiff_command):
+def test_the_main_job_on_a_known_target(ddiff_command, few_candidates):
     printed = ddiff_command(f"train {QUICK} data.length=2 train.steps=4 eval.every=2 out=run").out
     assert "uniformization" in printed and "The largest term" in printed
     report, records = read_json("run/report.json"), read_lines("run/metrics.jsonl")
@@ -76,77 +78,8 @@ def test_a_prompt_is_taken_as_typed(text, ddiff_command):
     assert printed.startswith(text) and read_lines("s/samples.jsonl")[0]["text"].startswith(text)
 
 
-MISTAKES = {
-    "trian": "Did you mean 'train'",
-    "train train.stpes=3": "Did you mean 'train.steps'",
-    "train rate=unifrom": "Did you mean 'uniform'",
-    "train modle=tiny": "Did you mean 'model'",
-    "train rate=lattice rate.rnig=true": "Did you mean 'rate.ring'",
-    "train train.steps=0": "train.steps must be",
-    "train train.steps=many": "train.steps=many",
-    "train seed=1,2": "-m",
-    "train seed=-1": "seed",
-    "train steps": "key=value",
-    "train time.delta=5 time.T=4": "below time.T",
-    "train data=text data.path=absent.txt": "absent.txt does not exist",
-    "train data=text data.path=empty.txt": "empty.txt is empty",
-    "train data=fasta data.path=prose.txt": "not FASTA",
-    "train data.path=prose.txt": "data=text",
-    "train data=text rate=hypercube": "2 tokens",
-    "train rate=custom": "rate.path",
-    "train sampler.multi_jump=sum": "mask",
-    "train eval.hooks=[budgte]": "Did you mean 'budget'",
-    "train data=text eval.method=exact": "known target",
-    "train model.width=1000000 model.heads=2": "limit",
-    "train device=cuda:99": "CUDA",
-    "train out=prose.txt": "is a file",
-    "sample checkpoint=absent": "does not exist",
-    "sample checkpoint=prose.txt": "neither a ddiff checkpoint",
-    "sample checkpoint=m oracle=data": "not both",
-    "sample checkpoint=m rate=absorbing": "another rate",
-    "sample checkpoint=m prompt=0,1,2,0": "length is only 3",
-    "sample checkpoint=m prompt=7": "'7' at character 1",
-    "sample checkpoint=m n=0": "n must be",
-    "sample checkpoint=m n=100000000000": "limit",
-    "sample checkpoint=m sampler.steps=0": "sampler.steps must be",
-    "sample checkpoint=m sampler.steps=2.5": "sampler.steps=2.5",
-    "sample checkpoint=m sampler.steps=9999999999": "at most",
-    "sample checkpoint=m sampler.grid=geometirc": "Did you mean 'geometric'",
-    "sample checkpoint=m sampler.grid=[1,2,1]": "strictly",
-    "sample checkpoint=m sampler.top_p=0": "top_p",
-    "sample checkpoint=m time.delta=0 sampler.grid=paper": "never reaches",
-    "evaluate": "Give checkpoint=",
-    "evaluate checkpoint=m": "Give data=",
-    "evaluate oracle=data data.length=40 eval.method=exact": "monte_carlo",
-    "plan oracle=data sampler=uniformization": "no step kernel",
-    "analyze rate=lattice tokens=50000": "1,024",
-    "analyze rate=marginal": "stationary",
-    "prepare data=known": "no preparing",
-    "report runs=m": "no runs",
-    "import source=m": "config.json does not exist",
-}
-
-
-@pytest.mark.parametrize("command", MISTAKES)
-def test_a_mistake_gets_one_line_before_any_work(command, ddiff_command):
-    write_prose()
-    Path("empty.txt").touch()
-    ddiff.save(random_model(ddiff.Uniform(3)), "m")
-    error = ddiff_command(command, code=1).err
-    assert MISTAKES[command] in error and error.count("\n") == 1 and not Path("runs").exists()
-
-
-def test_a_missing_extra_names_its_command(ddiff_command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "tokenizers", None)
-    assert 'pip install ".[tokenizers]"' in ddiff_command("prepare data.tokenizer=gpt2", code=1).err
-
-
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example_whose_keys_exist(command, ddiff_command):
-    import shlex
-
-    from ddiff.cli.arguments import protect
-
     example = shlex.split(ddiff_command(f"{command} --help").out.splitlines()[-1])
     assert example[:2] == ["ddiff", command]
     assert compose(command, [protect(word, False) for word in example[2:]]).seed == 0
@@ -174,34 +107,6 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(terminal, monkeypatc
         update(5)
     shown = screen.getvalue() if terminal else caplog.text
     assert "50%" in shown and "tokens/s" in shown and ("\x1b" in screen.getvalue()) == terminal
-
-
-SWEEP = "evaluate -m oracle=data data.length=2 sampler=analytic eval.draws=0 plot.y=[kl,bound] out=sweep"
-
-
-@pytest.mark.figures
-def test_a_sweep_survives_a_failure_skips_what_is_done_and_reports(ddiff_command):
-    printed = ddiff_command(f"{SWEEP} sampler.steps=32,0,64", code=1)
-    assert "sampler.steps-0: sampler.steps must be" in printed.err and "1 of the sweep's 3 jobs" in printed.err
-    assert ddiff_command(f"{SWEEP} sampler.steps=128,32,64").out.count("skipped") == 2
-    assert not [path for path in Path("sweep").rglob("*") if "=" in path.name]
-    ddiff_command("report runs=sweep out=r")
-    rows = {row["sampler.steps"]: row for row in csv.DictReader(Path("r/table.csv").read_text().splitlines())}
-    assert (
-        rows["0"]["status"] == "failed"
-        and float(rows["64"]["kl"]) == read_json("sweep/sampler.steps-64/report.json")["kl"]
-    )
-    slopes = {
-        row["log of"]: float(row["slope"]) for row in csv.DictReader(Path("r/slopes.csv").read_text().splitlines())
-    }
-    assert slopes["kl"] == pytest.approx(-2, abs=0.1) and Path("r/against_sampler_steps.png").exists()
-
-
-def test_a_sweep_through_submitit(ddiff_command):
-    ddiff_command(f"{SWEEP} hydra/launcher=local sampler.steps=2,4")
-    assert [read_json(f"sweep/sampler.steps-{steps}/report.json")["steps"] for steps in (2, 4)] == [2, 4]
-    launcher = ddiff_command("train hydra/launcher=slurm hydra.launcher.nodes=2 --cfg hydra -p hydra.launcher").out
-    assert "SlurmLauncher" in launcher and "nodes: 2" in launcher
 
 
 @pytest.mark.parametrize("recipe", ["text8", "openwebtext"])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import ddiff
-from ddiff.data import loading
+from ddiff.data import cache
 from tests.support import write_prose
 
 
@@ -51,10 +51,10 @@ def test_tokens_are_made_once_and_again_when_the_file_changes(prepared, monkeypa
         ddiff.prepare("text", "prose.txt", out="ready")
         assert ddiff.load_data("tokens", "ready", length=16).batch(0, 4, 0).equal(expected)
     else:
-        monkeypatch.setattr(loading, "CACHE_FROM_BYTES", 0)
+        monkeypatch.setattr(cache, "CACHE_FROM_BYTES", 0)
         ddiff.load_data("text", "prose.txt")
     with monkeypatch.context() as patch:
-        patch.delattr(loading, "tokenize")
+        patch.delattr(cache, "tokenize")
         assert ddiff.load_data("text", "prose.txt", length=16).batch(0, 4, 0).equal(expected)
     Path("prose.txt").write_text("xy" * 200)
     assert ddiff.load_data("text", "prose.txt", length=16).tokens == 2

@@ -33,6 +33,16 @@ def test_the_oracle_is_a_ratio_of_marginals(name, kind):
 
 
 @pytest.mark.parametrize("target", targets(3))
+def test_each_side_of_a_position_reads_its_own_evidence(target):
+    before, after = np.random.default_rng(1).random((2, 3, 3))
+    x, found = sequences(3, 3), target.given(torch.tensor(before)[None], torch.tensor(after)[None])[0]
+    for i in range(3):
+        evidence = np.concatenate([before[:i], np.ones((1, 3)), after[i + 1 :]])
+        joint = clean_law(target) * evidence[np.arange(3), x].prod(1)
+        np.testing.assert_allclose(found[i], np.bincount(x[:, i], joint) / joint.sum())
+
+
+@pytest.mark.parametrize("target", targets(3))
 def test_draws_follow_the_law_and_the_file_round_trips(target):
     Path("t.json").write_text(json.dumps(target.describe()))
     assert p_value(ddiff.load_target("t.json").sample(20_000, stream(0)), clean_law(target), 3) > 1e-3

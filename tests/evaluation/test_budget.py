@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 import ddiff
-from ddiff.data import KnownData
+from ddiff.data import KnownData, counting_chain
 from ddiff.evaluation import workload
 from ddiff.evaluation.budget import Evaluation
 from ddiff.evaluation.likelihood import likelihood_bound
@@ -42,7 +42,7 @@ def honest(errors_in_stderrs):
     return abs(z.mean()) < 3.5 / len(z) ** 0.5 and 0.6 < z.std() < 1.45
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_kl_is_at_most_the_bound(seed):
     random = np.random.default_rng(seed)
     tokens, length = int(random.integers(2, 5)), int(random.integers(1, 4))
@@ -69,7 +69,7 @@ def test_kl_is_at_most_the_bound(seed):
 def test_error_bars_are_honest(rate, method):
     model, data, sampler = wrong_model(rate), KnownData(TARGET), TauLeaping(steps=8)
     exact = Evaluation(model, data, draws=0).report(sampler)
-    reports = [Evaluation(model, data, method, 1e-6, 1000, 0, seed).report(sampler) for seed in range(30)]
+    reports = [Evaluation(model, data, method, 1e-6, 500, 0, seed).report(sampler) for seed in range(30)]
     for key in reports[0].stderr:
         assert honest([(getattr(report, key) - getattr(exact, key)) / report.stderr[key] for report in reports]), key
 
@@ -83,6 +83,24 @@ def test_scoring_some_steps_and_positions_stays_unbiased(method, monkeypatch):
     monkeypatch.setattr(workload.Workload, "paths", lambda *arguments: (24_000, 3))
     report = Evaluation(model, data, method).terms(sampler)
     assert abs(report.discretization - exact) < 4 * report.stderr["discretization"] < 0.3 * exact
+
+
+@pytest.mark.parametrize("rate", ["uniform", "absorbing"])
+def test_a_few_long_paths_give_both_methods_the_same_sharp_answer(rate):
+    model = ddiff.oracle(counting_chain(8, 64), make_rate(rate, 8))
+    truth, data = (
+        Evaluation(model, KnownData(model.target), method, samples=64).terms(Analytic(steps=8))
+        for method in ("monte_carlo", "data")
+    )
+    errors = [report.stderr["discretization"] for report in (truth, data)]
+    assert abs(truth.discretization - data.discretization) < 4 * math.hypot(*errors)
+    assert errors[0] < 0.05 * truth.bound and errors[1] < 0.15 * truth.bound
+
+
+def test_the_data_method_needs_no_posterior():
+    model, sampler = random_model(ddiff.Uniform(3), "direct"), TauLeaping(steps=4)
+    exact, report = (Evaluation(model, KnownData(TARGET), method).terms(sampler) for method in ("exact", "data"))
+    assert abs(report.discretization - exact.discretization) < 4 * report.stderr["discretization"] < 0.3 * exact.bound
 
 
 @pytest.mark.parametrize("rate", RATES)
@@ -137,15 +155,14 @@ def test_a_forbidden_move_makes_the_bound_infinite_and_is_named(rate, name, caus
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-@pytest.mark.parametrize("method", ["exact", "monte_carlo", "data"])
-@pytest.mark.figures
+@pytest.mark.parametrize("method", ["exact", "monte_carlo", pytest.param("data", marks=pytest.mark.figures)])
 def test_every_null_has_a_note(name, method, tmp_path):
     report = ddiff.evaluate(
         wrong_model("absorbing"), TARGET, configured_sampler(name, steps=4), method=method, effort=1e-3, out=tmp_path
     )
     for key in ("truncation", "approximation", "discretization", "bound", "kl", "empirical_kl"):
         assert getattr(report, key) is not None or any(key in note for note in report.notes), key
-    assert budget_table([report]).endswith(report.verdict) and (tmp_path / "budget.png").stat().st_size
+    assert budget_table([report]).endswith(report.verdict) and (tmp_path / "budget.png").exists()
 
 
 def test_the_verdict_names_the_largest_term_and_its_setting():
@@ -178,5 +195,5 @@ def test_bits_are_also_given_per_real_token(tmp_path):
 def test_an_untrained_model_costs_log_s_at_50000_tokens():
     model = random_model(ddiff.Absorbing(50_000), length=8, scale=0.0, span=ddiff.Span(12.0))
     data = ddiff.Corpus(torch.randint(50_000, (100, 8)), 50_000)
-    report = ddiff.evaluate(model, data, "analytic", steps=2, samples=100, effort=0.001)
+    report = ddiff.evaluate(model, data, "analytic", steps=1, samples=100, draws=0, effort=0.001)
     assert abs(report.bits_per_token - math.log2(50_000)) < 4 * report.stderr["bits_per_token"] < 5

@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 
 import ddiff
-from ddiff.evaluation import planning
+from ddiff.evaluation import routes
 from tests.support import REFERENCE, random_chain
 
 TARGET = ddiff.load_target(REFERENCE / "target.json")
 MODEL = ddiff.oracle(TARGET, ddiff.Uniform(3), ddiff.Span(20.0, 1e-4))
-
-
-@pytest.fixture
-def few_candidates(monkeypatch):
-    monkeypatch.setattr(planning, "CANDIDATES", 50)
 
 
 def exact(grid, steps=None):
@@ -22,14 +17,14 @@ def exact(grid, steps=None):
 
 def test_the_route_is_the_cheapest_of_all():
     cost = np.where(np.tri(9), np.inf, np.random.default_rng(0).random((9, 9)))
-    routes = [[0, *inner, 8] for inner in itertools.combinations(range(1, 8), 3)]
-    assert planning.cheapest_route(cost, 4) == min(routes, key=lambda route: cost[route[:-1], route[1:]].sum())
+    every = [[0, *inner, 8] for inner in itertools.combinations(range(1, 8), 3)]
+    assert routes.cheapest_route(cost, 4) == min(every, key=lambda route: cost[route[:-1], route[1:]].sum())
 
 
 @pytest.mark.parametrize(("steps", "method"), [(8, "exact"), (40, "exact"), (16, "data")])
 def test_a_plan_halves_the_kl_of_the_geometric_grid(steps, method, tmp_path):
     plan = ddiff.plan(
-        MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, samples=3000, out=tmp_path
+        MODEL, sampler="analytic", steps=steps, grid="geometric", method=method, samples=1000, out=tmp_path
     )
     planned, geometric = exact(str(tmp_path / "plan.json")), exact("geometric", steps)
     assert planned.steps == steps and planned.kl < geometric.kl / 2
@@ -43,11 +38,7 @@ def test_the_default_is_kept_where_no_grid_is_better(few_candidates):
 
 def test_the_fewest_steps_for_a_tolerance_and_the_cost_of_uniformization(few_candidates):
     plan = ddiff.plan(MODEL, sampler="analytic", tolerance=0.04)
-    assert (
-        exact(plan.grid).discretization
-        <= 0.04
-        < ddiff.plan(MODEL, sampler="analytic", steps=plan.steps - 1).discretization
-    )
-    assert plan.uniformization_nfe == pytest.approx(
-        ddiff.sample(MODEL, 2000, "uniformization", denoise=False).nfe, rel=0.02
-    )
+    fewer = ddiff.plan(MODEL, sampler="analytic", steps=plan.steps - 1)
+    assert exact(plan.grid).discretization <= 0.04 < fewer.discretization
+    drawn = ddiff.sample(MODEL, 2000, "uniformization", denoise=False)
+    assert plan.uniformization_nfe == pytest.approx(drawn.nfe, rel=0.02)

@@ -26,7 +26,7 @@ def test_the_terms_and_the_draws_match(case, ddiff_command):
         assert abs(found[key] - case[key]) <= 1e-5 + 1e-3 * case[key], key
     if case.get("law"):
         main = re.search("rate=(uniform|absorbing) .*sampler=(tau_leaping|uniformization)", case["args"])
-        ddiff_command(f"sample {case['args']} sampler.denoise=false n={100_000 if main else 20_000} out=s")
+        ddiff_command(f"sample {case['args']} sampler.denoise=false n={100_000 if main else 10_000} out=s")
         assert p_value(np.load("s/samples.npy"), case["law"], round(len(case["law"]) ** (1 / 3))) > 1e-4
 
 

@@ -110,6 +110,7 @@ def test_format_1_still_opens_and_resumes(ddiff_command):
     torch.testing.assert_close(log_score, torch.tensor(expected["log_score"]), atol=1e-4, rtol=0)
     assert model.decode(expected["x"]) == expected["text"]
     assert ddiff.sample(model, 2, "analytic", grid="plan.json", denoise=False).nfe <= 3
+    assert "model.convolution: 0 -> 3" in ddiff_command(expected["command"], "model.convolution=3", code=1).err
     assert "Resuming from step 4" in ddiff_command(expected["command"]).out
     assert [record["loss"] for record in read_lines("run/metrics.jsonl")] == pytest.approx(expected["losses"], rel=1e-3)
 

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 import ddiff
-from ddiff.data.vocabulary import Characters, Vocabulary
+from ddiff.data.tokenizers import Characters
+from ddiff.data.vocabulary import Vocabulary
 from ddiff.sampling.conditioning import fixed_row
 from ddiff.sampling.drawing import token_entropy
 from tests.support import RATES, SAMPLERS, clean_law, configured_sampler, make_rate, p_value, random_chain, random_model

@@ -14,7 +14,18 @@ from ddiff.sampling import Analytic, Jump, KernelSampler, Step, TauLeaping, Trap
 from ddiff.sampling.grids import named_grid
 from ddiff.sampling.moves import SummedJumps
 from ddiff.scores import Flow
-from tests.support import RATES, SAMPLERS, clean_law, configured_sampler, make_rate, p_value, random_chain, random_model
+from ddiff.scores.table import ScoreTable
+from tests.support import (
+    RATES,
+    SAMPLERS,
+    clean_law,
+    configured_sampler,
+    make_rate,
+    noisy_law,
+    p_value,
+    random_chain,
+    random_model,
+)
 
 KERNELS = [name for name in SAMPLERS if isinstance(configured_sampler(name), KernelSampler)]
 
@@ -72,7 +83,11 @@ def test_each_sampler_has_its_order(rate):
     model = ddiff.oracle(target, make_rate(rate), ddiff.Span(14.0, 0.01))
 
     def kl(name, steps):
-        return exact_law(model, target, configured_sampler(name, steps=steps, grid="paper"))[1].kl
+        sampler, table = configured_sampler(name, steps=steps, grid="paper"), ScoreTable(model.score, 2)
+        law = torch.kron(*[model.rate.prior(model.span.T)] * 2)
+        for pair in pairwise(sampler.times(model.rate, model.span)):
+            law = sampler.push(table, law, Step(model.rate, *pair))
+        return scipy.stats.entropy(noisy_law(target, model.rate, model.span.delta), law)
 
     for name in ("tau_leaping", "euler", "analytic"):
         assert np.log2(kl(name, 96) / kl(name, 192)) == pytest.approx(2, abs=0.2)

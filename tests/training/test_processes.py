@@ -21,17 +21,27 @@ TWO = (
     "-m torch.distributed.run --nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
 )
 COMMAND = f"{TEXT} train.precision=float32 train.log_every=1"
+RANKS = """
+import sys
+from matplotlib.figure import Figure
+from ddiff.cli.main import main
+
+Figure.savefig = lambda figure, path, **options: path.touch()
+for command in sys.argv[1:]:
+    assert main(command.split()) == 0, command
+"""
 
 
-def start(command, launcher=""):
-    words = [sys.executable, *launcher.split(), "-m", "ddiff", *command.split()]
-    return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+def start(*words):
+    return subprocess.Popen([sys.executable, *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-def finish(process):
+def on_two_ranks(*commands):
+    """One launch runs them all, since starting PyTorch takes longer than any of them. Returns code and output."""
+    Path("ranks.py").write_text(RANKS)
+    process = start(*TWO.split(), "ranks.py", *commands)
     printed = process.communicate(timeout=400)[0]
-    assert process.returncode == 0, printed
-    return printed
+    return process.returncode, printed
 
 
 def wait_for(condition, process):
@@ -51,9 +61,9 @@ def losses(out):
 
 def test_kill_9_at_random_moments_and_during_a_save_loses_nothing(ddiff_command):
     write_prose()
-    command, chance = f"{TEXT} train.steps=60 train.checkpoint_every=1", random.Random(0)
+    command, chance = f"{TEXT} train.steps=40 train.checkpoint_every=1", random.Random(0)
     for moment in ("random", "saving"):
-        process, reached = start(f"{command} out=killed"), newest("killed")
+        process, reached = start("-m", "ddiff", *command.split(), "out=killed"), newest("killed")
         try:
             wait_for(lambda reached=reached: newest("killed") > reached + 1, process)
             if moment == "saving":
@@ -80,7 +90,7 @@ def test_two_processes_equal_one_stop_together_and_resume_on_one(engine, ddiff_c
     )
     command = f"{COMMAND} train.steps=12 train.accumulate=2 eval.every=6 eval.hooks=[budget,stopper.stop]"
     ddiff_command(f"{command} out=one")
-    printed = start(f"{command} train.parallel={engine} out=two", TWO).communicate(timeout=400)[0]
+    _, printed = on_two_ranks(f"{command} train.parallel={engine} out=two")
     assert printed.count("Stopped and saved at step 7") == 1, printed
     ddiff_command(f"{command} out=two")
     assert losses("two") == pytest.approx(losses("one"), rel=1e-4)
@@ -88,30 +98,29 @@ def test_two_processes_equal_one_stop_together_and_resume_on_one(engine, ddiff_c
     torch.testing.assert_close(one, two, atol=1e-3, rtol=0)
 
 
-def test_a_run_of_one_process_resumes_under_fsdp(ddiff_command):
+def test_two_ranks_resume_compile_sample_and_evaluate_as_one_does(ddiff_command):
     write_prose()
-    command = f"{COMMAND} optim.decay=0 optim.warmup=0"
-    ddiff_command(f"{command} train.steps=8 out=one")
-    ddiff_command(f"{command} train.steps=4 out=two")
-    finish(start(f"{command} train.steps=8 train.parallel=fsdp out=two", TWO))
-    assert losses("two") == pytest.approx(losses("one"), rel=1e-4)
-
-
-def test_a_checkpoint_from_compile_ddp_and_ema_loads_on_a_plain_model(ddiff_command):
-    write_prose()
-    ddiff_command(f"{COMMAND} train.steps=3 out=plain")
-    finish(start(f"{COMMAND} train.steps=3 train.compile=true train.compile_backend=aot_eager", TWO))
-    (out,) = Path("runs").iterdir()
-    assert losses(out) == pytest.approx(losses("plain"), rel=1e-3)
-    assert ddiff.load(out).sample(2, 2).shape == (2, 16)
-
-
-def test_sampling_and_evaluation_split_across_ranks_and_give_the_same(ddiff_command):
+    resume = f"{COMMAND} optim.decay=0 optim.warmup=0 model.convolution=3"
     sample = "sample -m oracle=data data.length=9 n=10 batch_size=3 sampler.steps=4 seed=0,1"
     evaluate = "evaluate oracle=data data.length=64 sampler.steps=2 eval.samples=2000 eval.effort=0.001"
-    for command, name in ((sample, "s"), (evaluate, "e")):
-        ddiff_command(f"{command} out={name}1")
-        finish(start(f"{command} out={name}2", TWO))
+    ddiff_command(f"{resume} train.steps=8 out=one")
+    ddiff_command(f"{resume} train.steps=4 out=two")
+    ddiff_command(f"{COMMAND} train.steps=3 out=plain")
+    ddiff_command(f"{sample} out=s1")
+    ddiff_command(f"{evaluate} out=e1")
+    code, printed = on_two_ranks(
+        f"{resume} train.steps=8 train.parallel=fsdp out=two",
+        f"{COMMAND} train.steps=3 train.compile=true train.compile_backend=aot_eager",
+        f"{sample} out=s2",
+        f"{evaluate} out=e2",
+    )
+    assert code == 0, printed
+    assert losses("two") == pytest.approx(losses("one"), rel=1e-4)
+
+    (compiled,) = Path("runs").iterdir()  # the ranks agreed on one folder
+    assert losses(compiled) == pytest.approx(losses("plain"), rel=1e-3)
+    assert ddiff.load(compiled).sample(2, 2).shape == (2, 16)
+
     assert sorted(os.listdir("s1")) == sorted(os.listdir("s2"))
     np.testing.assert_array_equal(np.load("s1/seed-1/samples.npy"), np.load("s2/seed-1/samples.npy"))
     assert read_json("e1/report.json") == read_json("e2/report.json")

@@ -1,4 +1,3 @@
-import json
 import os
 import signal
 from pathlib import Path
@@ -10,7 +9,6 @@ from safetensors import SafetensorError
 import ddiff
 from ddiff.models import checkpoint
 from ddiff.training import Interrupted
-from ddiff.training.loggers import wandb_mode
 from ddiff.training.optimizer import Muon
 from ddiff.training.trainer import Trainer
 from tests.support import QUICK, RATES, SMALL, make_rate, random_chain, read_json, read_lines, write_prose
@@ -47,21 +45,10 @@ def at_step(monkeypatch, step, action):
 )
 def test_training_brings_the_kl_down(rate, parameterization, optimizer):
     rate = make_rate(rate)
-    target = ddiff.Markov(
-        [0.8, *[0.2 / (rate.tokens - 1)] * (rate.tokens - 1)],
-        torch.eye(rate.tokens).roll(1, 1) * 0.7 + 0.3 / rate.tokens,
-        2,
-    )
+    S, options = rate.tokens, {"steps": 400 if rate.masked else 200, "batch_size": 256}
+    target = ddiff.Markov([0.8, *[0.2 / (S - 1)] * (S - 1)], torch.eye(S).roll(1, 1) * 0.7 + 0.3 / S, 2)
     optim = ddiff.OptimConfig(optimizer, lr=0.02)
-    model = ddiff.train(
-        target,
-        rate,
-        SMALL,
-        parameterization=parameterization,
-        optim=optim,
-        steps=400 if rate.masked else 200,
-        batch_size=256,
-    )
+    model = ddiff.train(target, rate, SMALL, parameterization=parameterization, optim=optim, **options)
     assert ddiff.evaluate(model, sampler="uniformization", draws=0, effort=1e-4).kl < 0.04  # untrained, over 0.45
 
 
@@ -131,6 +118,7 @@ def test_only_a_longer_run_may_differ(ddiff_command):
     for change, shown in {
         "optim.lr=0.5": "optim.lr: 0.003 -> 0.5",
         "seed=1": "seed: 0 -> 1",
+        "model.convolution=3": "model.convolution: 0 -> 3",
         "train.steps=5": "6 -> 5",
     }.items():
         assert shown in ddiff_command(f"{TEXT} train.steps=6 out=run {change}", code=1).err
@@ -176,45 +164,3 @@ def test_fine_tuning_starts_from_the_checkpoint(ddiff_command):
     base, tuned = ddiff.load("base"), ddiff.load("tuned")
     torch.testing.assert_close(tuned.score.network.state_dict(), base.score.network.state_dict())
     assert tuned.digest != base.digest and not tuned.rate.masked
-
-
-def wandb_records(out):
-    from wandb.proto import wandb_internal_pb2
-
-    records = []
-    for path in sorted(Path(out).glob("wandb/offline-run-*/*.wandb")):
-        data, offset, pending = path.read_bytes(), 7, b""
-        while offset + 7 <= len(data):  # LevelDB's log format: blocks of 32 KiB, chunks with 7 bytes of header
-            size, kind = int.from_bytes(data[offset + 4 : offset + 6], "little"), data[offset + 6]
-            pending, offset = pending + data[offset + 7 : offset + 7 + size], offset + 7 + size
-            if kind in (1, 4):
-                records.append(wandb_internal_pb2.Record.FromString(pending))
-                pending = b""
-            offset += -offset % 32768 if -offset % 32768 < 7 else 0
-    return records
-
-
-@pytest.mark.figures
-def test_wandb_gets_scalars_figure_samples_exit_codes_and_one_identity(ddiff_command, monkeypatch):
-    write_prose()
-    command = f"{TEXT} train.steps=12 logger=wandb out=run"
-    with monkeypatch.context() as patch:
-        at_step(patch, 11, lambda trainer: trainer.network.head.bias.data.fill_(torch.nan))
-        ddiff_command(command, code=1)
-    ddiff_command(command)
-    records = wandb_records("run")
-    assert len({record.run.run_id for record in records if record.HasField("run")}) == 1
-    assert [record.exit.exit_code for record in records if record.HasField("exit")] == [1, 0]
-    last = [record.history for record in records if record.HasField("history")][-1]
-    logged = {item.key or item.nested_key[0]: item.value_json for item in last.item}
-    assert json.loads(logged["bits_per_token"]) == stored("run")[1][-1]["bits_per_token"]
-    assert {"figure", "samples", "discretization"} <= set(logged)
-
-
-def test_wandb_is_offline_without_a_key(monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NETRC", "absent")
-    assert wandb_mode(None) == wandb_mode("online") == "offline"
-    monkeypatch.setenv("WANDB_API_KEY", "x")
-    assert wandb_mode(None) == "online"

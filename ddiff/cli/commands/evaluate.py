@@ -9,7 +9,6 @@ from ddiff.evaluation.tables import budget_table
 
 def run(config: schema.Evaluate) -> None:
     sampler, model = build_sampler(config), build_model(config)
-    report = evaluate(
-        model, model_data(config, model), sampler, seed=config.seed, out=config.out, **asdict(config.eval)
-    )
+    data = model_data(config, model)
+    report = evaluate(model, data, sampler, seed=config.seed, out=config.out, **asdict(config.eval))
     log.info(budget_table([report]))
