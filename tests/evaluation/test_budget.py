@@ -69,7 +69,7 @@ def test_kl_is_at_most_the_bound(seed):
 def test_error_bars_are_honest(rate, method):
     model, data, sampler = wrong_model(rate), KnownData(TARGET), TauLeaping(steps=8)
     exact = Evaluation(model, data, draws=0).report(sampler)
-    reports = [Evaluation(model, data, method, 1e-6, 500, 0, seed).report(sampler) for seed in range(30)]
+    reports = [Evaluation(model, data, method, 1e-6, 1000, 0, seed).report(sampler) for seed in range(30)]
     for key in reports[0].stderr:
         assert honest([(getattr(report, key) - getattr(exact, key)) / report.stderr[key] for report in reports]), key
 
