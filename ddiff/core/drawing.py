@@ -17,9 +17,8 @@ def _plain_log_labels(axis: Any) -> None:
 
     if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), ticker.LogLocator):
         low, high = sorted(axis.get_view_interval())
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)) if high > 6 * low else ticker.MaxNLocator(5)
-        )
+        decades = ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
+        axis.set_major_locator(decades if high > 6 * low else ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(ticker.NullLocator())
 

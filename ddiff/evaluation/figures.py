@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddiff.core.drawing import PALETTE, figure
-from ddiff.evaluation.report import Report
+from ddiff.evaluation.report import TERMS, Report
 from ddiff.evaluation.tables import number
 
 COLOURS = {
@@ -21,6 +21,8 @@ COLOURS = {
     "empirical_kl": PALETTE[3],
 }
 BINS = 24
+ROUNDING = 1e-12  # nats; a smaller term has no shape along t
+VISIBLE = 1e-3  # of the bound; a smaller term would flatten the other curves
 
 
 def _bars(axes: Any, report: Report) -> None:
@@ -34,8 +36,10 @@ def _bars(axes: Any, report: Report) -> None:
     steps = f", {report.steps} steps" if report.steps else ""
     axes.set(xlabel="nats per sequence", title=f"Error budget: {report.sampler}{steps} ({report.method})")
     axes.margins(x=0.25)
+    axes.set_xlim(left=1.05 * min(0, *(sizes - errors)))
     axes.grid(axis="y", visible=False)
-    axes.invert_yaxis()
+    spare = max(0, 4 - len(keys)) / 2
+    axes.set_ylim(len(keys) - 0.5 + spare, -0.5 - spare)
 
 
 def _along_time(axes: Any, times: Sequence[float], key: str, values: Sequence[float]) -> None:
@@ -54,7 +58,7 @@ def _along_time(axes: Any, times: Sequence[float], key: str, values: Sequence[fl
 
 
 def plot_budget(path: Path, report: Report) -> None:
-    terms: list[str] = [key for key in ("approximation", "discretization") if key in report.profile]
+    terms: list[str] = [key for key in TERMS if np.abs(report.profile.get(key, 0)).sum() > ROUNDING]
     groups = [("Where each error arises", terms)] * bool(terms)
     groups += [("Where the likelihood bound arises", ["loss"])] * ("loss" in report.profile)
     with figure(path, 1 + len(groups)) as (bars, *rest):
@@ -68,13 +72,11 @@ def plot_budget(path: Path, report: Report) -> None:
 
 
 def _curve(axes: Any, records: Sequence[dict[str, Any]], key: str, **style: Any) -> None:
-    points = [
-        (record["step"], record[key], record.get(f"stderr/{key}") or 0)
-        for record in records
-        if record.get(key) is not None
-    ]
+    points = [(at["step"], at[key], at.get(f"stderr/{key}") or 0) for at in records if at.get(key) is not None]
     if any(value > 0 for _, value, _ in points):
-        axes.errorbar(*zip(*points, strict=True), **{"label": key, "marker": "o", "markersize": 4, **style})
+        steps, values, errors = zip(*points, strict=True)
+        style = {"label": key, "marker": "o", "markersize": 4, **style}
+        axes.errorbar(steps, values, errors if any(errors) else None, **style)
 
 
 def plot_training(path: Path, records: Sequence[dict[str, Any]]) -> None:
@@ -83,9 +85,12 @@ def plot_training(path: Path, records: Sequence[dict[str, Any]]) -> None:
         _curve(loss, records, "loss", label="training loss", marker="", color=PALETTE[5], linewidth=1)
         _curve(loss, records, "bits_per_token", label="held-out bound (EMA)", color="black")
         loss.set(ylabel="bits per token", title="Likelihood")
-        for key in ("truncation", "approximation", "discretization", "bound", "kl"):
-            _curve(budget, records, key, color=COLOURS[key], linestyle="--" if key == "bound" else "-")
-        exact = any(record.get("kl") for record in records)
+        exact, last = any(record.get("kl") for record in records), records[-1]
+        for key in (*TERMS, "bound", "kl"):
+            if key == "truncation" and exact and 0 < (last.get(key) or 0) < VISIBLE * (last.get("bound") or 0):
+                budget.plot([], color=COLOURS[key], label=f"{key}: {last[key]:.2g}, below the axis")
+            else:
+                _curve(budget, records, key, color=COLOURS[key], linestyle="--" if key == "bound" else "-")
         budget.set(ylabel="nats per sequence", title="Error budget", yscale="log" if exact else "linear")
         for axes in (loss, budget):
             axes.set_xlabel("step")

@@ -18,6 +18,8 @@ from ddiff.scores import LocalScore, Posterior, Score
 from ddiff.scores.network import likelihood
 from ddiff.scores.pieces import Rows
 
+ROUNDING = 1e-13
+
 
 @dataclass
 class Leg:
@@ -57,7 +59,10 @@ class Measure:
 
 
 def _score_error(local: LocalScore, w: Tensor) -> Tensor:
-    return bregman(Posterior(local.P, local.x, w).rates.dense(), local.rates.dense()).sum(-1).clamp(min=0)
+    """What is within the rounding of the rates counts as 0, so that a true score shows no error."""
+    true = Posterior(local.P, local.x, w).rates
+    error = bregman(true.dense(), local.rates.dense()).sum(-1)
+    return error.masked_fill(error < ROUNDING * true.total, 0)
 
 
 @dataclass

@@ -28,8 +28,8 @@ def _draw_line(axes: Any, rows: list[Row], x: str, metric: str, label: str, inde
     heights, errors = [row[metric] for row in points], [row.get(f"stderr.{metric}", 0) for row in points]
     if log_y and numeric and len(set(at)) > 2:
         slope = float(np.polyfit(np.log(at) if log_x else at, np.log(heights), 1)[0])
-        label = f"{label} (slope {slope:.2f})".strip()
-    style = {"marker": MARKERS[index % len(MARKERS)], "markersize": 5, "linestyle": "-" if numeric else ":"}
+        label = f"{label} (slope {slope:.2f})" if label else f"slope {slope:.2f}"
+    style = {"marker": MARKERS[index % len(MARKERS)], "fillstyle": "none", "linestyle": "-" if numeric else ":"}
     axes.errorbar(at, heights, errors if any(errors) else None, color=f"C{index}", label=literal(label), **style)
     return slope
 
