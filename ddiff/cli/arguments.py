@@ -61,9 +61,9 @@ def protect(argument: str, sweeping: bool) -> str:
 def explain(error: BaseException, known_keys: Callable[[], dict[str, Any]]) -> str:
     """One of Hydra's or OmegaConf's errors, in a line."""
     message, cause = str(error), error.__cause__
+    if re.search(r"Could not (find|load) 'hydra/launcher/submitit", message):
+        return missing_extra("hydra-submitit-launcher", "slurm")
     if missing := re.search(r"Could not find '(.*)/(.*)'", message):
-        if missing[2].startswith("submitit"):
-            return missing_extra("hydra-submitit-launcher", "slurm")
         return f"{missing[1]}={missing[2]} is unknown. {suggestion(missing[2], getattr(error, 'options', None) or [])}"
     if unknown := re.search(r"Could not override '(.*?)'", message):
         return f"There is no key {unknown[1]!r} here. {suggestion(unknown[1], known_keys())}"

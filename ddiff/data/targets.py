@@ -18,7 +18,7 @@ from ddiff.core.draws import categorical, uniform
 from ddiff.core.errors import DdiffError, require
 
 TINY, IMPOSSIBLE = 1e-300, 1e-200  # a floor for probabilities, and the most that can come of that floor
-MAX_LENGTH = 1 << 16
+MAX_LENGTH, MAX_ENTRIES = 1 << 16, 1 << 25
 
 
 def _laws(name: str, values: Any, ndim: int) -> Tensor:
@@ -41,9 +41,10 @@ def normalize(weights: Tensor) -> Tensor:
     return torch.where(total > 0, weights / total, 1 / weights.shape[-1])
 
 
-def _check_length(length: Any) -> int:
+def _check_length(length: Any, tokens: int = 1) -> int:
     valid = isinstance(length, int) and 1 <= length <= MAX_LENGTH
     require(valid, f"length must be a whole number from 1 to {MAX_LENGTH:,}, not {length!r}.")
+    require(length * tokens <= MAX_ENTRIES, f"A known target's length times its tokens has a limit of {MAX_ENTRIES:,}.")
     return length
 
 
@@ -89,7 +90,7 @@ class Markov(Target):
 
     def __init__(self, initial: Any, transition: Any, length: int) -> None:
         self.initial, self.transition = _laws("initial", initial, 1), _laws("transition", transition, 2)
-        self.tokens, self.length = len(self.initial), _check_length(length)
+        self.tokens, self.length = len(self.initial), _check_length(length, len(self.initial))
         require(self.transition.shape == (self.tokens,) * 2, f"transition must be {self.tokens} by {self.tokens}.")
 
     def given(self, before: Tensor, after: Tensor) -> Tensor:
@@ -140,7 +141,7 @@ class Mixture(Target):
             shared = False
         self.components = _laws("components", components, 2 if shared else 3)
         if shared:
-            self.components = self.components[:, None].repeat(1, _check_length(length), 1)
+            self.components = self.components[:, None].repeat(1, _check_length(length, self.components.shape[1]), 1)
         count, self.length, self.tokens = self.components.shape
         require(count == len(self.weights), f"There are {len(self.weights)} weights for {count} components.")
         self.with_length(self.length if length is None else length)

@@ -104,7 +104,7 @@ class Evaluation:
                 self.enumeration.fill(report, sampler, times)
             else:
                 positions = self.length if self.target else self.workload.scored_positions
-                count, stride = self.workload.paths(len(times) - 1, 2 * positions, self.samples)
+                count, stride = self.workload.paths(len(times) - 1, positions, self.samples)
                 x0 = self.data.held_out(count, derive_seed(self.seed, "paths"))
                 PathEstimator(self.score, sampler, times, self.target, positions, stride).fill(report, x0, self.seed)
         if self.method == "monte_carlo":
@@ -151,6 +151,9 @@ class Evaluation:
         if self.draws == 0:
             return
         n = self.draws or self.workload.draws(min(report.steps or math.inf, self.uniformization_cost(span)))
+        if n == 0:
+            report.notes.append("empirical_kl is null: these draws would take long. eval.draws=4 takes them anyway.")
+            return
         n = int(min(n, self.data.held_out_size / 3))
         if n < 2:
             report.notes.append("empirical_kl is null: it needs two draws and six held-out sequences.")

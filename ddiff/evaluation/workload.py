@@ -4,7 +4,7 @@ Sizes follow from a count of operations, never from a clock, so results repeat e
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import nn
 
@@ -56,13 +56,17 @@ class Workload:
     def likelihood_samples(self) -> int:
         return self._count(self.evaluations(0.25, self.length / 2), 8, ENOUGH_SAMPLES)
 
-    def paths(self, steps: int, rows: int, samples: int | None) -> tuple[int, int]:
+    def paths(self, steps: int, positions: int, samples: int | None) -> tuple[int, int]:
         """The number of forward paths, and a stride: where work is short, each path scores every stride-th step."""
         if samples is not None:
             return samples, 1
+        rows = positions * (24 if self.score.rate.ordinal else 2)  # the law of summed jumps takes a Fourier transform
         affordable = self.evaluations(0.5, rows) / (2 * steps)
         count = self._count(affordable, 16, ENOUGH_PATHS)
         return count, max(1, min(steps // 2, math.floor(count / affordable)))
 
     def draws(self, evaluations_each: float) -> int:
+        """At least four, or none where even those would take minutes."""
+        if 4 * evaluations_each > replace(self, effort=max(1, self.effort)).evaluations(5, 0):
+            return 0
         return self._count(self.evaluations(0.25, 0) / evaluations_each, 4, ENOUGH_SAMPLES)

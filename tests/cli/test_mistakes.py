@@ -49,6 +49,7 @@ MISTAKES = {
     "evaluate": "Give checkpoint=",
     "evaluate checkpoint=m": "Give data=",
     "evaluate oracle=data data.length=40 eval.method=exact": "monte_carlo",
+    "evaluate oracle=data data.length=60000 data.tokens=1000": "limit",
     "plan oracle=data sampler=uniformization": "no step kernel",
     "analyze rate=lattice tokens=50000": "1,024",
     "analyze rate=marginal": "stationary",
@@ -70,6 +71,13 @@ def test_a_mistake_gets_one_line_before_any_work(command, ddiff_command):
 def test_a_missing_extra_names_its_command(ddiff_command, monkeypatch):
     monkeypatch.setitem(sys.modules, "tokenizers", None)
     assert "Run: pip install tokenizers" in ddiff_command("prepare data.tokenizer=gpt2", code=1).err
+
+
+def test_a_launcher_without_its_plugin_names_its_command(ddiff_command):
+    Path("mine/hydra/launcher").mkdir(parents=True)
+    Path("mine/hydra/launcher/queue.yaml").write_text("defaults: [submitit_absent]")
+    error = ddiff_command("train hydra/launcher=queue --config-dir mine", code=1).err
+    assert "Run: pip install hydra-submitit-launcher" in error
 
 
 def test_a_key_that_training_ignores_gets_a_notice(ddiff_command):

@@ -177,6 +177,13 @@ def test_the_verdict_names_the_largest_term_and_its_setting():
         assert all(part in verdict for part in pattern.split(".*"))
 
 
+def test_draws_far_beyond_the_work_are_taken_only_on_request(monkeypatch):
+    monkeypatch.setattr(workload, "WORK", 1e3)
+    unasked, asked = (ddiff.evaluate(ddiff.oracle(TARGET), steps=2, draws=draws) for draws in (None, 4))
+    assert unasked.empirical_kl is None and any("eval.draws" in note for note in unasked.notes)
+    assert asked.draws == 4
+
+
 def test_the_papers_orders():
     report = ddiff.evaluate(ddiff.oracle(random_chain(2, 3), ddiff.Hypercube()), grid=[2.0, 1.0, 0.5], draws=0)
     assert report.theory["truncation"] == pytest.approx(math.exp(-4 * 2) * 3 * math.log(2))
