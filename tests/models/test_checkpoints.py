@@ -120,4 +120,5 @@ def test_the_pretrained_models_are_good():
     model = ddiff.load("pretrained/text")
     known = set(re.findall("[a-z]+", builtin_text().lower()))
     words = re.findall("[a-z]+", " ".join(model.decode(model.sample(8, sampler="uniformization"))).lower())
-    assert sum(word in known for word in words) > len(words) / 2
+    long = [word for word in words if len(word) >= 5]
+    assert sum(word in known for word in words) > len(words) / 2 and sum(word in known for word in long) > len(long) / 6
