@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 bash scripts/setup.sh
 .venv/bin/ddiff train
-.venv/bin/ddiff train data=text data.length=64 train.batch_size=16 train.steps=600
+.venv/bin/ddiff train data=text data.length=64 model.convolution=5 train.steps=500

@@ -16,8 +16,8 @@ from torch import Generator, Tensor
 
 from ddiff.core.draws import categorical, uniform
 from ddiff.core.errors import DdiffError, require
+from ddiff.data.messages import IMPOSSIBLE, TINY, pass_messages
 
-TINY, IMPOSSIBLE = 1e-300, 1e-200  # a floor for probabilities, and the most that can come of that floor
 MAX_LENGTH, MAX_ENTRIES = 1 << 16, 1 << 25
 
 
@@ -94,22 +94,11 @@ class Markov(Target):
         require(self.transition.shape == (self.tokens,) * 2, f"transition must be {self.tokens} by {self.tokens}.")
 
     def given(self, before: Tensor, after: Tensor) -> Tensor:
-        """Forward and backward messages, passed side by side: m[i + 1] = (m[i] * evidence[i]) @ matrix, rescaled.
-
-        The loop over positions is bound by the number of calls, so a column of ones takes each sum in the product.
-        """
-        batch, length, S = before.shape
-        evidence = before.new_empty(length, 2, batch, S)
+        """From forward and backward messages, passed side by side."""
+        evidence = before.new_empty(before.shape[1], 2, len(before), self.tokens)
         evidence[:, 0], evidence[:, 1] = before.transpose(0, 1), after.transpose(0, 1).flip(0)
-        matrices = F.pad(torch.stack([self.transition, self.transition.T]), (0, 1), value=1.0)
-        messages, product = torch.ones_like(evidence), before.new_empty(2, batch, S + 1)
-        messages[0, 0], slots = self.initial, messages.unbind()
-        passed, total = product.split([S, 1], -1)
-        restart = before.new_full((), TINY)  # for a message that impossible evidence has wiped out
-        for message, seen, following in zip(slots, evidence.unbind(), slots[1:], strict=False):
-            torch.bmm(torch.addcmul(restart, message, seen), matrices, out=product)
-            torch.div(passed, total, out=following)
-        forward, backward = F.threshold(messages, IMPOSSIBLE, 0, inplace=True).unbind(1)
+        first = torch.stack([self.initial, torch.ones_like(self.initial)])
+        forward, backward = pass_messages(first, torch.stack([self.transition, self.transition.T]), evidence).unbind(1)
         return normalize((forward * backward.flip(0)).transpose(0, 1).contiguous())
 
     def sample(self, n: int, generator: Generator) -> Tensor:

@@ -85,7 +85,7 @@ def plot_training(path: Path, records: Sequence[dict[str, Any]]) -> None:
         _curve(loss, records, "loss", label="training loss", marker="", color=PALETTE[5], linewidth=1)
         _curve(loss, records, "bits_per_token", label="held-out bound (EMA)", color="black")
         loss.set(ylabel="bits per token", title="Likelihood")
-        exact, last = any(record.get("kl") for record in records), records[-1]
+        exact, last = any(record.get("kl") for record in records), records[-1] if records else {}
         for key in (*TERMS, "bound", "kl"):
             if key == "truncation" and exact and 0 < (last.get(key) or 0) < VISIBLE * (last.get("bound") or 0):
                 budget.plot([], color=COLOURS[key], label=f"{key}: {last[key]:.2g}, below the axis")

@@ -18,6 +18,7 @@ from ddiff.scores.pieces import Rows
 
 Pair = tuple[float, float]
 ENOUGH_ROWS = 1 << 15
+SHARES = {"fit": 1.5, "check": 0.5}  # of an evaluation's work
 ROWS_A_KERNEL = 0.3  # a kernel's log probability takes about this share of a fully scored row
 
 
@@ -53,7 +54,7 @@ def _on_paths(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[Pa
 def step_costs(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[Pair], name: str) -> Tensor:
     """[paths, pairs]: the cost of stepping from each t to its t_next. The exact method gives one row.
 
-    Paths drawn under another `name` are fresh ones.
+    `name` is `fit` or `check`; the two draw different paths.
     """
     rate, workload = evaluation.rate, evaluation.workload
     with evaluation.score.frozen():
@@ -62,7 +63,7 @@ def step_costs(evaluation: Evaluation, sampler: KernelSampler, pairs: Sequence[P
             return torch.tensor([costs], dtype=torch.float64, device="cpu")
         tops = len({t for t, _ in pairs})
         rows = workload.scored_positions * (1 + ROWS_A_KERNEL * len(pairs) / tops)
-        affordable = min(ENOUGH_ROWS / workload.scored_positions, workload.evaluations(2, rows) / tops)
+        affordable = min(ENOUGH_ROWS / workload.scored_positions, workload.evaluations(SHARES[name], rows) / tops)
         n, seed = evaluation.samples or int(max(4, affordable)), derive_seed(evaluation.seed, name)
         most = min(batch_limit(evaluation.score, evaluation.length), (1 << 22) // len(pairs))
         batches = even_batches(evaluation.data.held_out(n, seed), most)

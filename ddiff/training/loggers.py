@@ -3,6 +3,7 @@
 import json
 import netrc
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from ddiff.evaluation.figures import plot_training
 from ddiff.evaluation.sweeps import read_metrics
 
 METRICS, FIGURE = "metrics.jsonl", "training.png"
+SECONDS_BETWEEN_FIGURES = 60  # drawing one takes about a second
 
 
 @dataclass
@@ -71,17 +73,22 @@ def _start_wandb(out: Path, config: LoggerConfig, run_id: str, settings: dict[st
     return wandb.init(mode="disabled" if mode == "disabled" else "offline", **options)
 
 
+def draw_figure(out: Path) -> None:
+    plot_training(out / FIGURE, read_metrics(out / METRICS))
+
+
 class Logger:
     """Only rank 0 writes."""
 
     def __init__(self, out: Path, run: Any) -> None:
-        self.out, self.run = out, run
+        self.out, self.run, self.drawn_at = out, run, time.monotonic()
 
     def _append(self, record: dict[str, Any], with_figure: bool) -> None:
         with (self.out / METRICS).open("a", encoding="utf-8") as file:
             file.write(json.dumps(record) + "\n")
-        if with_figure:
-            plot_training(self.out / FIGURE, read_metrics(self.out / METRICS))
+        if with_figure and (self.run is not None or time.monotonic() - self.drawn_at > SECONDS_BETWEEN_FIGURES):
+            draw_figure(self.out)
+            self.drawn_at = time.monotonic()
         if self.run is not None:
             import wandb
 

@@ -17,7 +17,7 @@ from ddiff.models import Model, sample
 from ddiff.sampling import Sampler, make_sampler
 from ddiff.training.config import EvalConfig
 from ddiff.training.hooks import HookContext, find_hook, run_hooks
-from ddiff.training.loggers import Logger
+from ddiff.training.loggers import Logger, draw_figure
 from ddiff.training.pacing import hook_effort, hook_interval, report_effort
 from ddiff.training.signals import Interrupted, catching_signals
 from ddiff.training.store import Progress, Store
@@ -94,7 +94,7 @@ class Run:
                 update(step * tokens, f"step {step}  loss {loss:.3f} bits")
 
     def finish(self, model: Model) -> None:
-        """Write the samples, the figure and, last, report.json."""
+        """Write the samples, the figures and, last, report.json."""
         out, step = self.store.out, self.trainer.step
         if on_first(lambda: (out / "report.json").exists() and read_json(out / "report.json").get("step") == step):
             log.info(f"{out} has already finished its {step} steps.")
@@ -107,6 +107,7 @@ class Run:
 
         def write() -> None:
             write_samples(out, tokens.numpy(), model.vocabulary)
+            draw_figure(out)
             plot_budget(out / "budget.png", report)
             write_json(out / "report.json", {"step": step, **report.to_dict(), **timing, "compared": compared})
 

@@ -3,12 +3,14 @@
 import math
 
 from ddiff.evaluation.budget import Evaluation
-from ddiff.evaluation.workload import Workload
+from ddiff.evaluation.workload import Workload, position_cost
 from ddiff.training.trainer import Trainer
 
 HOOK_SHARE, REPORT_SHARE = 0.05, 0.1  # of the training's operations
 ENUMERATION_SHARE = 0.14
 QUADRATURE_NODES = 84  # over the default span
+# What Python adds to one pass over the states, one network call and one training step, in operations of the same time.
+PASS_OVERHEAD, CALL_OVERHEAD, STEP_OVERHEAD = 3e8, 2e8, 1.5e9
 
 
 def _effort(trainer: Trainer, steps: float) -> float:
@@ -30,8 +32,9 @@ def hook_interval(trainer: Trainer, evaluation: Evaluation, sampler_steps: int) 
     steps = trainer.steps
     interval = max(100, min(steps // 4, max(250, steps // 20)))
     if evaluation.enumeration:
-        # One pass over the states in training steps, as measured: overhead, and the network if it must rerun.
-        batches = len(evaluation.enumeration.truth.x) / trainer.batch_size
-        each = 0.06 + batches * (0.4 if trainer.model.score.uses_time else 0.01)
-        interval = max(interval, math.ceil((sampler_steps + QUADRATURE_NODES) * each / ENUMERATION_SHARE))
+        score, length = trainer.model.score, trainer.data.length
+        network = length * position_cost(score)
+        each = PASS_OVERHEAD + score.uses_time * (CALL_OVERHEAD + len(evaluation.enumeration.truth.x) * network)
+        step = STEP_OVERHEAD + 3 * trainer.batch_size * network
+        interval = max(interval, math.ceil((sampler_steps + QUADRATURE_NODES) * each / step / ENUMERATION_SHARE))
     return math.ceil(steps / max(1, steps // interval))
