@@ -92,8 +92,7 @@ class Enumeration:
             for t in panel.times:
                 errors.append(self.score_error(t))
                 rates += [self.model.at(t).rates.dense()] if solve else []
-            finite = all(map(math.isfinite, errors))
-            above += [panel.weights_above(t) @ errors if finite else math.inf for t in times]
+            above += panel.weights_above(times) @ errors if all(map(math.isfinite, errors)) else math.inf
             law = cross_panel(law, torch.stack(rates), panel) if solve else law
         return np.diff(above) if math.isfinite(above[-1]) else above[1:], law
 

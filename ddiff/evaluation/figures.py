@@ -86,12 +86,12 @@ def plot_training(path: Path, records: Sequence[dict[str, Any]]) -> None:
         _curve(loss, records, "bits_per_token", label="held-out bound (EMA)", color="black")
         loss.set(ylabel="bits per token", title="Likelihood")
         exact, last = any(record.get("kl") for record in records), records[-1] if records else {}
+        tiny = exact and (last.get("truncation") or 0) < VISIBLE * (last.get("bound") or 0)
         for key in (*TERMS, "bound", "kl"):
-            if key == "truncation" and exact and 0 < (last.get(key) or 0) < VISIBLE * (last.get("bound") or 0):
-                budget.plot([], color=COLOURS[key], label=f"{key}: {last[key]:.2g}, below the axis")
-            else:
+            if not (tiny and key == "truncation"):
                 _curve(budget, records, key, color=COLOURS[key], linestyle="--" if key == "bound" else "-")
-        budget.set(ylabel="nats per sequence", title="Error budget", yscale="log" if exact else "linear")
+        title = f"Error budget (truncation is only {last.get('truncation') or 0:.2g})" if tiny else "Error budget"
+        budget.set(ylabel="nats per sequence", title=title, yscale="log" if exact else "linear")
         for axes in (loss, budget):
             axes.set_xlabel("step")
             if axes.get_legend_handles_labels()[0]:

@@ -15,6 +15,7 @@ from ddiff.rates import Span
 WIDTH, NODES = 0.7, 6
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(NODES)
 TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(POINTS, NODES - 1))
+INTEGRALS = np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1)
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,10 @@ class Panel:
         """|dt/dz| at the nodes."""
         return np.array(self.times) * self.width / 2
 
-    def weights_above(self, t: float) -> np.ndarray:
-        """Weights of the nodes for the integral over the part of the panel above t."""
-        z = np.clip(2 * (self.top - math.log(max(t, 1e-300))) / self.width - 1, -1, 1)
-        return np.polynomial.legendre.legval(z, np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1)) * self.slopes
+    def weights_above(self, t: float | list[float]) -> np.ndarray:
+        """Weights of the nodes, along the last axis, for the integral over the part of the panel above each t."""
+        z = np.clip(2 * (self.top - np.log(np.maximum(t, 1e-300))) / self.width - 1, -1, 1)
+        return np.polynomial.legendre.legval(z, INTEGRALS).T * self.slopes
 
 
 def interpolation(z: np.ndarray) -> np.ndarray:
